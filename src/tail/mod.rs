@@ -1,0 +1,1 @@
+//! Commit log to deletes.
