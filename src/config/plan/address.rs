@@ -1,0 +1,184 @@
+//! Where a server listens, and the ways to spell it.
+
+use std::fmt;
+use std::net::Ipv6Addr;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Address {
+    /// `host` is a name or an IP address. IPv6 is in its shortest form, without brackets.
+    Tcp {
+        host: String,
+        port: u16,
+    },
+    Unix(PathBuf),
+}
+
+impl Address {
+    /// Reads `host:port[:protocol[:security[:compression]]]` or
+    /// `unix:path[:protocol[:security]]`. With an override the port may be left out.
+    pub(in crate::config) fn parse(text: &str, port_override: Option<u16>) -> Result<Self, String> {
+        Self::parse_parts(text, port_override).map_err(|why| format!("bad address {text:?}: {why}"))
+    }
+
+    fn parse_parts(text: &str, port_override: Option<u16>) -> Result<Self, String> {
+        if let Some(rest) = text.strip_prefix("unix:") {
+            let (path, options) = split_part(rest);
+            if path.is_empty() || path.contains(char::is_control) {
+                return Err("write unix:/path/to/socket".into());
+            }
+            check_options(options)?;
+            return Ok(Self::Unix(path.into()));
+        }
+        let (host, rest) = split_host(text)?;
+        let (port, options) = split_part(rest);
+        let written = port.parse().ok().filter(|&port| port != 0);
+        if written.is_none() && matches!(host.as_str(), "dns" | "dnssrv") {
+            return Err(format!("\"{host}:\" members are not supported yet"));
+        }
+        let port = match (port_override, written) {
+            (Some(forced), _) if port.is_empty() || written.is_some() => forced,
+            (None, Some(port)) => port,
+            _ if port.is_empty() => return Err("it has no port; write host:port".into()),
+            _ => return Err("the port must be a number from 1 to 65535".into()),
+        };
+        check_options(options)?;
+        Ok(Self::Tcp { host, port })
+    }
+}
+
+fn split_part(text: &str) -> (&str, &str) {
+    text.split_once(':').unwrap_or((text, ""))
+}
+
+fn split_host(text: &str) -> Result<(String, &str), String> {
+    const IPV6: &str = "write an IPv6 address as [::1]:11211";
+    if let Some(bracketed) = text.strip_prefix('[') {
+        let (host, rest) = bracketed.split_once(']').ok_or(IPV6)?;
+        let (ip, zone) = host.split_at(host.find('%').unwrap_or(host.len()));
+        let ip: Ipv6Addr = ip.parse().map_err(|_| IPV6)?;
+        return match split_part(rest) {
+            ("", rest) if is_plain(zone) => Ok((format!("{ip}{zone}"), rest)),
+            _ => Err(IPV6.into()),
+        };
+    }
+    let unbracketed = |host: &str| host.parse::<Ipv6Addr>().is_ok();
+    match split_part(text) {
+        _ if text.starts_with('/') => Err(format!("write a socket as unix:{text}")),
+        _ if unbracketed(text) || text.rsplit_once(':').is_some_and(|p| unbracketed(p.0)) => {
+            Err(IPV6.into())
+        }
+        (host, rest) if !host.is_empty() && is_plain(host) => Ok((host.into(), rest)),
+        _ => Err("write host:port".into()),
+    }
+}
+
+fn is_plain(text: &str) -> bool {
+    !text.contains(|c: char| c.is_whitespace() || c.is_control())
+}
+
+fn check_options(options: &str) -> Result<(), String> {
+    let (protocol, rest) = split_part(options);
+    let (security, compression) = split_part(rest);
+    if !protocol.is_empty() {
+        check_protocol(protocol)?;
+    }
+    if !security.is_empty() {
+        check_security(security)?;
+    }
+    match compression {
+        // Only Meta's own transports compress, so over text both mean the same.
+        "" | "compressed" | "notcompressed" => Ok(()),
+        other => Err(format!(
+            "expected \"compressed\" or \"notcompressed\", found {other:?}"
+        )),
+    }
+}
+
+pub(in crate::config) fn check_protocol(name: &str) -> Result<(), String> {
+    match name {
+        "ascii" => Ok(()),
+        "caret" | "thrift" | "xdp" => Err(format!(
+            "the {name:?} protocol is not supported; memcached speaks \"ascii\""
+        )),
+        _ => Err(format!("unknown protocol {name:?}; expected \"ascii\"")),
+    }
+}
+
+pub(in crate::config) fn check_security(name: &str) -> Result<(), String> {
+    match name {
+        "plain" => Ok(()),
+        "ssl" | "tls_to_plain" | "fizz" | "ktls12" => {
+            Err(format!("TLS to servers ({name:?}) is not supported yet"))
+        }
+        _ => Err(format!("unknown security {name:?}; expected \"plain\"")),
+    }
+}
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Self::parse(text, None)
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&match self {
+            Self::Tcp { host, port } if host.contains(':') => format!("[{host}]:{port}"),
+            Self::Tcp { host, port } => format!("{host}:{port}"),
+            Self::Unix(path) => format!("unix:{}", path.display()),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_spelling_has_one_canonical_form() {
+        for (written, canonical) in [
+            ("10.0.0.1:11211", "10.0.0.1:11211"),
+            ("cache1:11211:ascii:plain:notcompressed", "cache1:11211"),
+            ("cache1:11211::plain", "cache1:11211"),
+            ("dns:11211", "dns:11211"),
+            ("[0:0:0:0:0:0:0:1]:5000:ascii", "[::1]:5000"),
+            ("[fe80::1%eth0]:5000", "[fe80::1%eth0]:5000"),
+            ("unix:/run/mc.sock:ascii:plain", "unix:/run/mc.sock"),
+        ] {
+            let address: Address = written.parse().unwrap();
+            assert_eq!(address.to_string(), canonical);
+            assert_eq!(canonical.parse(), Ok(address));
+        }
+    }
+
+    #[test]
+    fn a_bad_address_says_what_to_write() {
+        for (written, advice) in [
+            ("cache1", "no port"),
+            ("cache1:0", "1 to 65535"),
+            ("cache1:70000", "1 to 65535"),
+            (":11211", "host:port"),
+            ("::1:11211", "[::1]:11211"),
+            ("[::1]11211", "[::1]:11211"),
+            ("/run/mc.sock", "unix:/run/mc.sock"),
+            ("cache1:11211:ascii:ssl", "TLS"),
+            ("cache1:11211:caret", "\"caret\" protocol"),
+            ("dnssrv:_mc._tcp.example", "\"dnssrv:\" members"),
+        ] {
+            let error = written.parse::<Address>().unwrap_err();
+            assert!(error.contains(advice), "{error}");
+        }
+    }
+
+    #[test]
+    fn an_override_replaces_or_supplies_the_port() {
+        for written in ["cache1", "cache1:1", "cache1::ascii"] {
+            let address = Address::parse(written, Some(5000)).unwrap();
+            assert_eq!(address.to_string(), "cache1:5000");
+        }
+    }
+}

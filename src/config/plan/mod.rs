@@ -1,0 +1,119 @@
+//! What a route file comes to once it has been checked: plain data that every
+//! worker builds its own route tree from.
+
+mod address;
+mod error_kind;
+pub mod node;
+mod operation;
+mod prefix;
+mod walk;
+
+use std::ops::Index;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub use address::Address;
+pub use error_kind::{ErrorKind, ErrorSet};
+pub use node::Node;
+pub use operation::Operation;
+pub use prefix::RoutingPrefix;
+
+use super::Problem;
+
+/// A checked route file.
+#[derive(Debug)]
+pub struct Plan {
+    /// Children come before their parents. A node may have several parents, or
+    /// none: a named handle that nothing uses, a child meant for other hosts.
+    pub nodes: Vec<Node>,
+    /// A [`Node::Root`], or the [`Node::BigValue`] that the flags put over it.
+    pub root: NodeId,
+    /// Each distinct server once.
+    pub servers: Vec<Server>,
+    /// The pools that some route names.
+    pub pools: Vec<Pool>,
+    /// The file after macro expansion.
+    pub preprocessed: serde_json::Value,
+    pub sources: Sources,
+    pub warnings: Vec<Problem>,
+}
+
+/// A position in [`Plan::nodes`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NodeId(pub usize);
+
+/// A position in [`Plan::servers`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ServerId(pub usize);
+
+/// A position in [`Plan::pools`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PoolId(pub usize);
+
+impl Index<NodeId> for Plan {
+    type Output = Node;
+
+    fn index(&self, id: NodeId) -> &Node {
+        &self.nodes[id.0]
+    }
+}
+
+impl Index<ServerId> for Plan {
+    type Output = Server;
+
+    fn index(&self, id: ServerId) -> &Server {
+        &self.servers[id.0]
+    }
+}
+
+impl Index<PoolId> for Plan {
+    type Output = Pool;
+
+    fn index(&self, id: PoolId) -> &Pool {
+        &self.pools[id.0]
+    }
+}
+
+/// One memcached. An address that two pools give different timeouts is two servers.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Server {
+    pub address: Address,
+    pub timeout: Duration,
+    /// Never longer than `timeout`.
+    pub connect_timeout: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pool {
+    pub name: String,
+    /// In file order, duplicates kept. Slots that hold a route are left out.
+    pub servers: Vec<ServerId>,
+}
+
+/// Everything that was read, or looked for, to make a plan.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Sources {
+    /// The main file, unless the text was given directly.
+    pub file: Option<PathBuf>,
+    /// Lower-case hex MD5 of the main text.
+    pub md5: String,
+    pub imports: Vec<SourceFile>,
+    pub pools: Vec<SourceFile>,
+    /// Paths that could not be read. The plan may change when one appears.
+    pub missing: Vec<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SourceFile {
+    pub path: PathBuf,
+    pub md5: String,
+}
+
+impl Sources {
+    /// Every path whose change calls for a reload.
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        let read = self.imports.iter().chain(&self.pools).map(|f| &f.path);
+        let all = self.file.iter().chain(read).chain(&self.missing);
+        all.map(PathBuf::as_path)
+    }
+}

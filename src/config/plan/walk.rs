@@ -1,0 +1,94 @@
+//! What every node can say about itself, for code that walks a plan.
+
+use super::node::{AllMode, FailoverKind};
+use super::{Node, NodeId};
+
+impl Node {
+    /// The nodes that this one can send a request to, in the order written.
+    /// A selector lists a child once, however many policies lead to it.
+    pub fn children(&self) -> Vec<NodeId> {
+        match self {
+            Self::Server { .. } | Self::DevNull | Self::Error(_) | Self::Null => Vec::new(),
+            Self::All(n) => n.children.clone(),
+            Self::BigValue(n) => vec![n.child],
+            Self::Blackhole(n) => vec![n.child, n.blackhole],
+            Self::Failover(n) => n.children.clone(),
+            Self::Hash(n) => n.children.clone(),
+            Self::KeySplit(n) => vec![n.child],
+            Self::L1L2Cache(n) => vec![n.l1, n.l2],
+            Self::LatencyInjection(n) => vec![n.child],
+            Self::Lease(n) => vec![n.child],
+            Self::LoadBalancer(n) => n.children.clone(),
+            Self::Logging(child) => vec![*child],
+            Self::Migrate(n) => vec![n.from, n.to],
+            Self::MissFailover(n) => n.children.clone(),
+            Self::ModifyExptime(n) => vec![n.child],
+            Self::ModifyKey(n) => vec![n.child],
+            Self::OperationSelector(n) => distinct(n.table.iter().flatten().copied()),
+            Self::OutstandingLimit(n) => vec![n.child],
+            Self::PrefixSelector(n) => distinct(n.policies.iter().map(|p| p.1).chain(n.wildcard)),
+            Self::Random(children) => children.clone(),
+            Self::RateLimit(n) => [n.child].into_iter().chain(n.fallback).collect(),
+            Self::RemoteMarker(n) => [n.child, n.markers].into_iter().chain(n.primary).collect(),
+            Self::Root(n) => distinct(n.aliases.iter().map(|alias| alias.1)),
+            Self::Shadow(n) => {
+                let targets = n.shadows.iter().map(|shadow| shadow.target);
+                [n.child].into_iter().chain(targets).collect()
+            }
+            Self::SlowWarmUp(n) => vec![n.child, n.failover],
+            Self::WarmUp(n) => vec![n.cold, n.warm],
+        }
+    }
+
+    /// The route type, as a route file spells it.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Server { .. } => "Server",
+            Self::All(n) => match n.mode {
+                AllMode::Sync => "AllSyncRoute",
+                AllMode::Async => "AllAsyncRoute",
+                AllMode::Initial => "AllInitialRoute",
+                AllMode::Fastest => "AllFastestRoute",
+                AllMode::Majority => "AllMajorityRoute",
+            },
+            Self::BigValue(_) => "BigValueRoute",
+            Self::Blackhole(_) => "BlackholeRoute",
+            Self::DevNull => "DevNullRoute",
+            Self::Error(_) => "ErrorRoute",
+            Self::Failover(n) => match n.kind {
+                FailoverKind::Plain => "FailoverRoute",
+                FailoverKind::WithExptime => "FailoverWithExptimeRoute",
+                FailoverKind::Gutter => "GutterRoute",
+                FailoverKind::Latest => "LatestRoute",
+            },
+            Self::Hash(n) if n.pool.is_some() => "PoolRoute",
+            Self::Hash(_) => "HashRoute",
+            Self::KeySplit(_) => "KeySplitRoute",
+            Self::L1L2Cache(_) => "L1L2CacheRoute",
+            Self::LatencyInjection(_) => "LatencyInjectionRoute",
+            Self::Lease(_) => "LeaseRoute",
+            Self::LoadBalancer(_) => "LoadBalancerRoute",
+            Self::Logging(_) => "LoggingRoute",
+            Self::Migrate(_) => "MigrateRoute",
+            Self::MissFailover(_) => "MissFailoverRoute",
+            Self::ModifyExptime(_) => "ModifyExptimeRoute",
+            Self::ModifyKey(_) => "ModifyKeyRoute",
+            Self::Null => "NullRoute",
+            Self::OperationSelector(_) => "OperationSelectorRoute",
+            Self::OutstandingLimit(_) => "OutstandingLimitRoute",
+            Self::PrefixSelector(_) => "PrefixSelectorRoute",
+            Self::Random(_) => "RandomRoute",
+            Self::RateLimit(_) => "RateLimitRoute",
+            Self::RemoteMarker(_) => "RemoteMarkerRoute",
+            Self::Root(_) => "RootRoute",
+            Self::Shadow(_) => "ShadowRoute",
+            Self::SlowWarmUp(_) => "SlowWarmUpRoute",
+            Self::WarmUp(_) => "WarmUpRoute",
+        }
+    }
+}
+
+fn distinct(ids: impl Iterator<Item = NodeId>) -> Vec<NodeId> {
+    let ids: indexmap::IndexSet<_> = ids.collect();
+    ids.into_iter().collect()
+}
