@@ -1,18 +1,35 @@
 //! Route file to a checked, immutable [`Plan`].
+//!
+//! `files` reads the text into JSON that keeps its places, `jsonm` expands the
+//! macros, and `build` turns what results into nodes. Each stage tells a shared
+//! `report` all that it finds wrong, and the next runs only if nothing was.
 
+mod build;
+mod files;
 mod host;
+mod json;
+mod jsonm;
 mod plan;
 mod problem;
+mod report;
 mod settings;
+mod text;
 
 use std::path::PathBuf;
+use std::rc::Rc;
+use std::thread;
 
 use serde_json::json;
 
+use files::{Files, ReadError};
 pub use host::host_id;
 pub use plan::*;
 pub use problem::{Problem, Problems};
+use report::{Report, Severity, Trail};
 pub use settings::Settings;
+
+/// Enough for every limit on nesting to be reached at once, in a debug build.
+const STACK_SIZE: usize = 16 << 20;
 
 /// Where a route file comes from.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,15 +39,68 @@ pub enum Source {
     Text(String),
 }
 
+impl Source {
+    fn name(&self) -> String {
+        match self {
+            Self::File(path) => path.display().to_string(),
+            Self::Text(_) => "<config>".into(),
+        }
+    }
+}
+
 /// Reads and checks a route file, without touching the network.
-pub fn load(_source: &Source, _settings: &Settings) -> Result<Plan, Problems> {
-    unimplemented!("the plan builder")
+pub fn load(source: &Source, settings: &Settings) -> Result<Plan, Problems> {
+    // The stages recurse, and the caller's stack could be of any size.
+    thread::scope(|scope| {
+        let loader = thread::Builder::new().name("config".into()).stack_size(STACK_SIZE);
+        match loader.spawn_scoped(scope, || load_here(source, settings)) {
+            Ok(loader) => loader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            Err(error) => Err(unreadable(source, &format!("no thread to be had: {error}"))),
+        }
+    })
+}
+
+fn load_here(source: &Source, settings: &Settings) -> Result<Plan, Problems> {
+    let mut files = Files::default();
+    let report = Rc::new(Report::default());
+    let document = match files.main(source) {
+        Ok(document) => Some(document),
+        Err(ReadError::Syntax(place, message)) => {
+            report.add(Severity::Error, place, &Trail::default(), message);
+            None
+        }
+        Err(ReadError::Unreadable(why) | ReadError::OverLimit(why)) => {
+            return Err(unreadable(source, &why));
+        }
+    };
+    let plan = document
+        .and_then(|json| jsonm::expand(&json, &settings.global_params(), &mut files, &report))
+        .and_then(|json| build::plan(json, settings, &mut files, &report));
+    let (errors, warnings) = report.take(&files);
+    let sources = files.into_sources();
+    match plan {
+        Some(plan) => Ok(Plan { sources, warnings, ..plan }),
+        None => Err(Problems { errors, warnings, paths: sources.paths().map(PathBuf::from).collect() }),
+    }
+}
+
+fn unreadable(source: &Source, why: &str) -> Problems {
+    let error =
+        Problem { file: source.name(), position: None, path: String::new(), message: format!("cannot read it: {why}") };
+    Problems {
+        errors: vec![error],
+        warnings: Vec::new(),
+        paths: match source {
+            Source::File(path) => vec![path.clone()],
+            Source::Text(_) => Vec::new(),
+        },
+    }
 }
 
 /// The route file that `--servers` and `--gutter` stand for.
 pub fn from_servers(servers: &[Address], gutter: &[Address]) -> Source {
     let pool = |addresses: &[Address]| {
-        let escaped = |address: &Address| address.to_string().replace('%', "\\%");
+        let escaped = |address: &Address| jsonm::escape(&address.to_string());
         json!({"servers": addresses.iter().map(escaped).collect::<Vec<_>>()})
     };
     let file = if gutter.is_empty() {

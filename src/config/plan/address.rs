@@ -15,14 +15,45 @@ pub enum Address {
     Unix(PathBuf),
 }
 
+/// Why an address, or a pool's default for one of its parts, cannot be used.
+#[derive(Debug)]
+pub(in crate::config) struct Unusable {
+    pub why: String,
+    /// It is well formed, but asks for something that memrouter does not do.
+    pub unsupported: bool,
+}
+
+impl Unusable {
+    fn unsupported(why: String) -> Self {
+        Self { why, unsupported: true }
+    }
+}
+
+impl<T: Into<String>> From<T> for Unusable {
+    fn from(why: T) -> Self {
+        Self { why: why.into(), unsupported: false }
+    }
+}
+
 impl Address {
     /// Reads `host:port[:protocol[:security[:compression]]]` or
     /// `unix:path[:protocol[:security]]`. With an override the port may be left out.
-    pub(in crate::config) fn parse(text: &str, port_override: Option<u16>) -> Result<Self, String> {
-        Self::parse_parts(text, port_override).map_err(|why| format!("bad address {text:?}: {why}"))
+    pub(in crate::config) fn parse(text: &str, port_override: Option<u16>) -> Result<Self, Unusable> {
+        Self::parse_parts(text, port_override)
+            .map_err(|error| Unusable { why: format!("cannot use the address {text:?}: {}", error.why), ..error })
     }
 
-    fn parse_parts(text: &str, port_override: Option<u16>) -> Result<Self, String> {
+    /// The name that twemproxy gives a server that has none. It leaves out the
+    /// default port, as libmemcached does.
+    pub(in crate::config) fn ketama_name(&self) -> String {
+        match self {
+            Self::Tcp { host, port: 11211 } => host.clone(),
+            Self::Tcp { host, port } => format!("{host}:{port}"),
+            Self::Unix(path) => format!("{}:", path.display()),
+        }
+    }
+
+    fn parse_parts(text: &str, port_override: Option<u16>) -> Result<Self, Unusable> {
         if let Some(rest) = text.strip_prefix("unix:") {
             let (path, options) = split_part(rest);
             if path.is_empty() || path.contains(char::is_control) {
@@ -35,7 +66,8 @@ impl Address {
         let (port, options) = split_part(rest);
         let written = port.parse().ok().filter(|&port| port != 0);
         if written.is_none() && matches!(host.as_str(), "dns" | "dnssrv") {
-            return Err(format!("\"{host}:\" members are not supported yet"));
+            let why = format!("\"{host}:\" members are not supported yet");
+            return Err(Unusable::unsupported(why));
         }
         let port = match (port_override, written) {
             (Some(forced), _) if port.is_empty() || written.is_some() => forced,
@@ -66,19 +98,17 @@ fn split_host(text: &str) -> Result<(String, &str), String> {
     let unbracketed = |host: &str| host.parse::<Ipv6Addr>().is_ok();
     match split_part(text) {
         _ if text.starts_with('/') => Err(format!("write a socket as unix:{text}")),
-        _ if unbracketed(text) || text.rsplit_once(':').is_some_and(|p| unbracketed(p.0)) => {
-            Err(IPV6.into())
-        }
+        _ if unbracketed(text) || text.rsplit_once(':').is_some_and(|p| unbracketed(p.0)) => Err(IPV6.into()),
         (host, rest) if !host.is_empty() && is_plain(host) => Ok((host.into(), rest)),
         _ => Err("write host:port".into()),
     }
 }
 
 fn is_plain(text: &str) -> bool {
-    !text.contains(|c: char| c.is_whitespace() || c.is_control())
+    text.len() <= 255 && !text.contains(|c: char| c.is_whitespace() || c.is_control())
 }
 
-fn check_options(options: &str) -> Result<(), String> {
+fn check_options(options: &str) -> Result<(), Unusable> {
     let (protocol, rest) = split_part(options);
     let (security, compression) = split_part(rest);
     if !protocol.is_empty() {
@@ -90,29 +120,27 @@ fn check_options(options: &str) -> Result<(), String> {
     match compression {
         // Only Meta's own transports compress, so over text both mean the same.
         "" | "compressed" | "notcompressed" => Ok(()),
-        other => Err(format!(
-            "expected \"compressed\" or \"notcompressed\", found {other:?}"
-        )),
+        other => Err(format!("expected \"compressed\" or \"notcompressed\", found {other:?}").into()),
     }
 }
 
-pub(in crate::config) fn check_protocol(name: &str) -> Result<(), String> {
+pub(in crate::config) fn check_protocol(name: &str) -> Result<(), Unusable> {
     match name {
         "ascii" => Ok(()),
-        "caret" | "thrift" | "xdp" => Err(format!(
-            "the {name:?} protocol is not supported; memcached speaks \"ascii\""
-        )),
-        _ => Err(format!("unknown protocol {name:?}; expected \"ascii\"")),
+        "caret" | "thrift" | "xdp" => {
+            Err(Unusable::unsupported(format!("the {name:?} protocol is not supported; memcached speaks \"ascii\"")))
+        }
+        _ => Err(format!("unknown protocol {name:?}; expected \"ascii\"").into()),
     }
 }
 
-pub(in crate::config) fn check_security(name: &str) -> Result<(), String> {
+pub(in crate::config) fn check_security(name: &str) -> Result<(), Unusable> {
     match name {
         "plain" => Ok(()),
         "ssl" | "tls_to_plain" | "fizz" | "ktls12" => {
-            Err(format!("TLS to servers ({name:?}) is not supported yet"))
+            Err(Unusable::unsupported(format!("TLS to servers ({name:?}) is not supported yet")))
         }
-        _ => Err(format!("unknown security {name:?}; expected \"plain\"")),
+        _ => Err(format!("unknown security {name:?}; expected \"plain\"").into()),
     }
 }
 
@@ -120,7 +148,7 @@ impl FromStr for Address {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        Self::parse(text, None)
+        Self::parse(text, None).map_err(|error| error.why)
     }
 }
 

@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 pub use address::Address;
+pub(super) use address::{Unusable, check_protocol, check_security};
 pub use error_kind::{ErrorKind, ErrorSet};
 pub use node::Node;
 pub use operation::Operation;

@@ -1,0 +1,94 @@
+//! Warnings about routes that load but are unlikely to do what was meant.
+
+use super::Builder;
+use crate::config::node::AllMode;
+use crate::config::{Node, NodeId, Operation};
+
+/// A set of operations, one bit for each.
+#[derive(Clone, Copy, Default)]
+struct Operations(u32);
+
+impl Operations {
+    const NONE: Self = Self(0);
+    const ALL: Self = Self(u32::MAX);
+    const READS: Self = Self((1 << Operation::Set as u32) - 1);
+
+    fn of(operations: &[Operation]) -> Self {
+        Self(operations.iter().fold(0, |set, &op| set | 1 << op as u32))
+    }
+
+    /// The names of those members that pass `test`, if there are any.
+    fn names(self, test: impl Fn(Operation) -> bool) -> Option<String> {
+        let names: Vec<_> = (Operation::ALL.into_iter())
+            .filter(|&op| self.0 & 1 << op as u32 != 0 && test(op))
+            .map(Operation::name)
+            .collect();
+        (!names.is_empty()).then(|| names.join(", "))
+    }
+}
+
+impl Builder<'_> {
+    /// Judges each node only by the operations whose replies it can give to a client.
+    pub(super) fn lint(&self, root: NodeId) {
+        let mut answered = vec![Operations::NONE; self.nodes.len()];
+        answered[root.0] = Operations::ALL;
+        // Parents come after their children, so going backwards meets them first.
+        for (index, node) in self.nodes.iter().enumerate().rev() {
+            let operations = answered[index];
+            if let Some(warning) = warning(node, operations) {
+                self.shapes[index].origin.warn(warning);
+            }
+            for (child, passed) in answering_children(node) {
+                answered[child.0].0 |= operations.0 & passed.0;
+            }
+        }
+    }
+}
+
+fn warning(node: &Node, operations: Operations) -> Option<String> {
+    use Operation::{Add, Append, Cas, LeaseSet, Prepend, Replace, Set};
+    match node {
+        Node::OperationSelector(selector) => {
+            let names = operations.names(|op| selector.table[op as usize].is_none())?;
+            Some(format!(r#"these commands have no route and will fail: {names}; add a "default_policy""#))
+        }
+        Node::All(all) if all.mode == AllMode::Async => {
+            let stores = |op| matches!(op, Set | Add | Replace | Append | Prepend | Cas | LeaseSet);
+            let names = operations.names(stores)?;
+            Some(format!(
+                "AllAsyncRoute does not wait for a reply, so clients will see NOT_STORED \
+                 for every {names}; AllInitialRoute and AllFastestRoute give a real one"
+            ))
+        }
+        Node::All(all) if all.mode != AllMode::Initial => {
+            let names = operations.names(|op| matches!(op, Add | Cas))?;
+            Some(format!(
+                "{} sends {names} to {} replicas, which can disagree; \
+                 locks and CAS need one deciding server",
+                node.name(),
+                all.children.len(),
+            ))
+        }
+        _ => None,
+    }
+}
+
+/// The children whose reply can become the node's own, and for which operations.
+fn answering_children(node: &Node) -> Vec<(NodeId, Operations)> {
+    const ALL: Operations = Operations::ALL;
+    const READS: Operations = Operations::READS;
+    let (first, others) = match node {
+        Node::OperationSelector(selector) => {
+            let policy = |op| Some((selector.table[op as usize]?, Operations::of(&[op])));
+            return Operation::ALL.into_iter().filter_map(policy).collect();
+        }
+        Node::All(all) if all.mode == AllMode::Async => return Vec::new(),
+        Node::All(all) if all.mode == AllMode::Initial => (ALL, Operations::NONE),
+        Node::Shadow(_) => (ALL, Operations::NONE),
+        Node::WarmUp(_) | Node::L1L2Cache(_) | Node::SlowWarmUp(_) => (ALL, READS),
+        Node::MissFailover(_) | Node::RemoteMarker(_) => (ALL, READS),
+        _ => (ALL, ALL),
+    };
+    let passed = std::iter::once(first).chain(std::iter::repeat(others));
+    node.children().into_iter().zip(passed).collect()
+}

@@ -1,0 +1,114 @@
+//! The top of the document: its sections, routing prefixes and key prefixes.
+
+use indexmap::IndexMap;
+
+use super::Builder;
+use super::fields::Fields;
+use super::item::Item;
+use crate::config::json::{Json, Value};
+use crate::config::node::{BigValue, PrefixSelector, Root};
+use crate::config::{Node, NodeId, RoutingPrefix};
+
+type Aliases = IndexMap<RoutingPrefix, NodeId>;
+
+impl Builder<'_> {
+    pub(super) fn document(&mut self, document: &Item) -> Option<NodeId> {
+        Fields::read(document, |fields| {
+            fields.accept(&["macros"]);
+            fields.warn_if_unread("consts", r#"define constants in "macros", with "constDef""#);
+            let pools = fields.optional("pools", Item::entries).unwrap_or_default();
+            self.pool_definitions = pools.into_iter().map(|e| (e.name, e.value)).collect();
+            if let Some(section) = fields.get("named_handles") {
+                self.named_handles(section);
+            }
+            let big_values = fields.optional("routing_options", allows_big_values);
+            let root = self.root(fields)?;
+            Some(match self.settings.big_value_threshold {
+                threshold @ 1.. if big_values != Some(false) => {
+                    let node = Node::BigValue(BigValue {
+                        child: root,
+                        threshold,
+                        batch_size: self.settings.big_value_batch_size,
+                        hide_reply_flag: self.settings.big_value_hide_reply_flag,
+                    });
+                    self.add(document, node)
+                }
+                _ => root,
+            })
+        })
+    }
+
+    fn root(&mut self, fields: &Fields) -> Option<NodeId> {
+        let default = self.settings.route_prefix.clone();
+        fields.require_one_of(&["route", "routes"]);
+        let single = fields.get("route").map(|route| self.top_route(route));
+        let aliases = match (single, fields.get("routes")) {
+            (None, None) => return None,
+            (Some(route), None) => Aliases::from([(default.clone(), route)]),
+            (Some(_), Some(routes)) => {
+                routes.error(r#"a file has "route" or "routes", not both"#);
+                return None;
+            }
+            (None, Some(routes)) => {
+                let mut aliases = self.routes(routes)?;
+                let Some(index) = aliases.get_index_of(&default) else {
+                    routes.error(format!(
+                        "no route has the default prefix {default}; add that alias or set --route-prefix"
+                    ));
+                    return None;
+                };
+                aliases.move_index(index, 0);
+                aliases
+            }
+        };
+        let root = Root { aliases: aliases.into_iter().collect(), default, has_routes: single.is_none() };
+        Some(self.add(&fields.item, Node::Root(root)))
+    }
+
+    fn routes(&mut self, routes: &Item) -> Option<Aliases> {
+        let groups = match routes.json.value() {
+            Value::Array(_) => routes.array_of(|entry| {
+                Fields::read(entry, |fields| {
+                    let aliases = fields.required("aliases", |list| list.array_of(alias));
+                    aliases.zip(fields.required("route", |route| Some(self.top_route(route))))
+                })
+            }),
+            Value::Object(_) => {
+                let groups: Vec<_> = (routes.entries()?.iter())
+                    .map(|e| alias(&e.key).map(|a| vec![a]).zip(Some(self.top_route(&e.value))))
+                    .collect();
+                groups.into_iter().collect()
+            }
+            _ => routes.expect(None, "an array or an object"),
+        };
+        let pairs = |(aliases, route): (Vec<_>, _)| aliases.into_iter().map(move |a| (a, route));
+        Some(groups?.into_iter().flat_map(pairs).collect())
+    }
+
+    fn top_route(&mut self, item: &Item) -> NodeId {
+        let kind = item.json.get("type").and_then(Json::as_str);
+        if kind.is_none_or(|kind| &**kind != "PrefixSelectorRoute") {
+            return self.one(item);
+        }
+        let selector = Fields::read(item, |fields| {
+            fields.accept(&["type", "name"]);
+            fields.require_one_of(&["policies", "wildcard"]);
+            let policies = fields.optional("policies", Item::entries).unwrap_or_default();
+            let policies = (policies.iter()).map(|e| (e.name.to_string(), self.one(&e.value)));
+            Some(Node::PrefixSelector(PrefixSelector {
+                policies: policies.collect(),
+                wildcard: self.optional_child(fields, "wildcard"),
+            }))
+        });
+        self.add(item, selector.unwrap_or(Node::Null))
+    }
+}
+
+fn alias(item: &Item) -> Option<RoutingPrefix> {
+    item.string()?.parse().map_err(|why| item.error(why)).ok()
+}
+
+/// The other options are Meta's own, and change nothing outside it.
+fn allows_big_values(options: &Item) -> Option<bool> {
+    Some(Fields::of(options)?.flag("enable_global_big_value_route", true))
+}

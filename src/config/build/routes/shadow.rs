@@ -1,0 +1,94 @@
+//! `shadows`: copies of some requests, sent to another route.
+
+use std::ops::{Range, RangeInclusive};
+use std::sync::Arc;
+
+use super::{Builder, Fields, Item};
+use crate::config::json::Value;
+use crate::config::node::{Shadow, ShadowKeys, ShadowTarget};
+use crate::config::{Node, NodeId};
+
+pub fn route(builder: &mut Builder, fields: &Fields) -> Option<Vec<NodeId>> {
+    let children = fields.required("children", |list| Some(builder.list(list)));
+    let shadowed = apply(builder, fields, children.clone().unwrap_or_default());
+    children.and(shadowed)
+}
+
+/// Puts a [`Shadow`] over each child that an entry of `shadows` covers.
+pub fn apply(b: &mut Builder, fields: &Fields, mut children: Vec<NodeId>) -> Option<Vec<NodeId>> {
+    fields.optional("shadow_policy", |name| name.choice("policy", &[("default", ())]));
+    let mut entries = Vec::new();
+    for item in fields.optional("shadows", Item::array).unwrap_or_default() {
+        let read = |b: &mut Builder| Fields::read(&item, |fields| entry(b, fields));
+        entries.extend(match b.settings.strict {
+            true => read(b),
+            false => b.tolerating("this shadow is skipped", read),
+        });
+    }
+    b.spend(&fields.item, entries.len().saturating_mul(children.len()))?;
+    for (index, child) in children.iter_mut().enumerate() {
+        let covering = entries.iter().filter(|(range, _)| range.contains(&index));
+        let shadows: Vec<_> = covering.map(|(_, shadow)| shadow.clone()).collect();
+        if !shadows.is_empty() {
+            *child = b.add(&fields.item, Node::Shadow(Shadow { child: *child, shadows }));
+        }
+    }
+    Some(children)
+}
+
+fn entry(builder: &mut Builder, fields: &Fields) -> Option<(Range<usize>, ShadowTarget)> {
+    let target = builder.child(fields, "target");
+    let fraction = fields.optional("requests_fraction", |item| {
+        let is_float = matches!(item.json.value(), Value::Float(_));
+        item.expect(is_float.then_some(()), "a number with a decimal point")?;
+        item.fraction()
+    });
+    let indexes = fields
+        .optional("index_range", |item| ordered_pair(item, |bound| bound.count(0)).map(|(start, end)| start..end));
+    let hashes = key_range(fields);
+    let (indexes, keys) = match fields.optional("keys_to_shadow", |l| l.array_of(Item::string)) {
+        Some(keys) => {
+            if indexes.is_some() || hashes.is_some() {
+                (fields.item).error(r#""keys_to_shadow" cannot go with a range"#);
+            }
+            let keys = keys.iter().map(|key| key.as_bytes().to_vec());
+            (0..usize::MAX, ShadowKeys::Exact(Arc::new(keys.collect())))
+        }
+        None => {
+            if !fields.has("index_range") || hashes.is_none() {
+                let needs = r#"both "index_range" and "key_fraction_range""#;
+                (fields.item).warn(format!("a shadow copies nothing without {needs}"));
+            }
+            (indexes.unwrap_or(0..0), ShadowKeys::Range(hashes.unwrap_or(0..=0)))
+        }
+    };
+    let shadow = ShadowTarget { target, keys, fraction: fraction.unwrap_or(1.0) };
+    Some((indexes, shadow))
+}
+
+fn key_range(fields: &Fields) -> Option<RangeInclusive<u32>> {
+    let fixed = fields.optional("key_fraction_range", |r| ordered_pair(r, Item::fraction));
+    let table = fields.optional("key_fractions", Item::entries);
+    let named = fields.optional("key_fraction_range_rv", |variable| {
+        let Some(table) = table else {
+            variable.refuse(r#""key_fraction_range_rv", a runtime variable,"#);
+            return None;
+        };
+        let name = variable.string()?;
+        let name = name.strip_prefix("key_fraction_range_").unwrap_or(&name);
+        let entry = table.iter().find(|entry| &*entry.name == name);
+        Some((0.0, entry?.value.fraction()?))
+    });
+    let scale = |fraction: f64| (fraction * f64::from(u32::MAX)) as u32;
+    named.or(fixed).map(|(low, high)| scale(low)..=scale(high))
+}
+
+fn ordered_pair<T: PartialOrd>(item: &Item, read: fn(&Item) -> Option<T>) -> Option<(T, T)> {
+    let [low, high] = item.pair()?.each_ref().map(read);
+    let (low, high) = low.zip(high)?;
+    if low > high {
+        item.error("the range ends before it starts");
+        return None;
+    }
+    Some((low, high))
+}
