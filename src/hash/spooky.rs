@@ -8,7 +8,11 @@ const BLOCK: usize = LANES * 8;
 
 /// The first word of the hash, with `seed` as both seed words.
 pub fn spooky(bytes: &[u8], seed: u64) -> u64 {
-    if bytes.len() < 2 * BLOCK { short(bytes, seed) } else { long(bytes, seed) }
+    if bytes.len() < 2 * BLOCK {
+        short(bytes, seed)
+    } else {
+        long(bytes, seed)
+    }
 }
 
 fn short(bytes: &[u8], seed: u64) -> u64 {
@@ -93,5 +97,27 @@ fn long_end(h: &mut [u64; LANES]) {
         h[at(11)] = h[at(11)].wrapping_add(h[at(1)]);
         h[at(2)] ^= h[at(11)];
         h[at(1)] = h[at(1)].rotate_left(turn);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_hash_is_fixed_on_both_sides_of_each_boundary() {
+        let bytes: Vec<_> = (0..300).map(|i: u32| (i * 7 + 128) as u8).collect();
+        for (length, expected) in [
+            (0, 11982876687627329054),
+            (15, 12115964898351083936),
+            (16, 1458180757407176810),
+            (31, 16056867416749533705),
+            (32, 3954557668788361975),
+            (191, 13807572047180362166),
+            (192, 16605752674672147338),
+            (300, 3726927415783893527),
+        ] {
+            assert_eq!(spooky(&bytes[..length], 5), expected, "{length} bytes");
+        }
     }
 }
