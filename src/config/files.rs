@@ -121,7 +121,10 @@ impl Files {
 }
 
 fn source_file(path: &Path, bytes: &[u8]) -> SourceFile {
-    SourceFile { path: path.into(), md5: md5(bytes) }
+    SourceFile {
+        path: path.into(),
+        md5: md5(bytes),
+    }
 }
 
 fn md5(bytes: &[u8]) -> String {

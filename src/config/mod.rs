@@ -13,7 +13,10 @@ mod plan;
 mod problem;
 mod report;
 mod settings;
+#[cfg(test)]
+mod tests;
 mod text;
+mod twemproxy;
 
 use std::path::PathBuf;
 use std::rc::Rc;
@@ -27,6 +30,7 @@ pub use plan::*;
 pub use problem::{Problem, Problems};
 use report::{Report, Severity, Trail};
 pub use settings::Settings;
+pub use twemproxy::{Imported, import_twemproxy};
 
 /// Enough for every limit on nesting to be reached at once, in a debug build.
 const STACK_SIZE: usize = 16 << 20;
@@ -52,9 +56,13 @@ impl Source {
 pub fn load(source: &Source, settings: &Settings) -> Result<Plan, Problems> {
     // The stages recurse, and the caller's stack could be of any size.
     thread::scope(|scope| {
-        let loader = thread::Builder::new().name("config".into()).stack_size(STACK_SIZE);
+        let loader = thread::Builder::new()
+            .name("config".into())
+            .stack_size(STACK_SIZE);
         match loader.spawn_scoped(scope, || load_here(source, settings)) {
-            Ok(loader) => loader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            Ok(loader) => loader
+                .join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
             Err(error) => Err(unreadable(source, &format!("no thread to be had: {error}"))),
         }
     })
@@ -79,14 +87,26 @@ fn load_here(source: &Source, settings: &Settings) -> Result<Plan, Problems> {
     let (errors, warnings) = report.take(&files);
     let sources = files.into_sources();
     match plan {
-        Some(plan) => Ok(Plan { sources, warnings, ..plan }),
-        None => Err(Problems { errors, warnings, paths: sources.paths().map(PathBuf::from).collect() }),
+        Some(plan) => Ok(Plan {
+            sources,
+            warnings,
+            ..plan
+        }),
+        None => Err(Problems {
+            errors,
+            warnings,
+            paths: sources.paths().map(PathBuf::from).collect(),
+        }),
     }
 }
 
 fn unreadable(source: &Source, why: &str) -> Problems {
-    let error =
-        Problem { file: source.name(), position: None, path: String::new(), message: format!("cannot read it: {why}") };
+    let error = Problem {
+        file: source.name(),
+        position: None,
+        path: String::new(),
+        message: format!("cannot read it: {why}"),
+    };
     Problems {
         errors: vec![error],
         warnings: Vec::new(),

@@ -8,6 +8,8 @@ mod call;
 mod definitions;
 mod scope;
 mod strings;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 use std::path::PathBuf;

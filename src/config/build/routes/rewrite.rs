@@ -6,7 +6,10 @@ use crate::config::{Node, NodeId, RoutingPrefix};
 
 pub fn key(builder: &mut Builder, fields: &Fields) -> Node {
     let text = |name| fields.optional(name, Item::key_text);
-    let (replace_prefix, in_place) = (text("replace_key_prefix"), fields.flag("modify_inplace", false));
+    let (replace_prefix, in_place) = (
+        text("replace_key_prefix"),
+        fields.flag("modify_inplace", false),
+    );
     if in_place && replace_prefix.is_some() {
         (fields.item).error(r#""modify_inplace" cannot go with "replace_key_prefix""#);
     }
@@ -30,13 +33,17 @@ fn routing_prefix(item: &Item) -> Option<String> {
 }
 
 pub fn exptime(builder: &mut Builder, fields: &Fields) -> Option<NodeId> {
-    const ACTIONS: [(&str, fn(i32) -> ExptimeAction); 2] = [("set", ExptimeAction::Set), ("min", ExptimeAction::Min)];
+    type Action = fn(i32) -> ExptimeAction;
+    const ACTIONS: [(&str, Action); 2] = [("set", ExptimeAction::Set), ("min", ExptimeAction::Min)];
     let child = builder.child(fields, "target");
     let action = fields.optional("action", |item| item.choice("action", &ACTIONS));
     let exptime = fields.required("exptime", |item| item.integer(i32::MIN..=i32::MAX))?;
     Some(match action.unwrap_or(ExptimeAction::Set)(exptime) {
         ExptimeAction::Min(0) => child,
-        action => builder.add(&fields.item, Node::ModifyExptime(ModifyExptime { child, action })),
+        action => builder.add(
+            &fields.item,
+            Node::ModifyExptime(ModifyExptime { child, action }),
+        ),
     })
 }
 
