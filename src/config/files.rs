@@ -93,7 +93,7 @@ impl Files {
         self.sources
     }
 
-    fn read(&mut self, path: &Path) -> Result<Vec<u8>, ReadError> {
+    pub fn read(&mut self, path: &Path) -> Result<Vec<u8>, ReadError> {
         let mut bytes = Vec::new();
         let room = MAX_BYTES.saturating_sub(self.bytes_read) as u64;
         File::open(path)
@@ -121,10 +121,7 @@ impl Files {
 }
 
 fn source_file(path: &Path, bytes: &[u8]) -> SourceFile {
-    SourceFile {
-        path: path.into(),
-        md5: md5(bytes),
-    }
+    SourceFile { path: path.into(), md5: md5(bytes) }
 }
 
 fn md5(bytes: &[u8]) -> String {

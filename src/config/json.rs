@@ -57,12 +57,7 @@ impl Json {
             Value::Object(members) => members.iter().for_each(|(key, m)| hold(key, &m.value)),
             _ => {}
         }
-        Self {
-            place,
-            value,
-            size,
-            depth,
-        }
+        Self { place, value, size, depth }
     }
 
     pub fn value(&self) -> &Value {
@@ -144,9 +139,7 @@ impl Json {
             Value::Float(value) => (*value).into(),
             Value::String(text) => (**text).into(),
             Value::Array(items) => items.iter().map(Self::to_serde).collect(),
-            Value::Object(members) => (members.iter())
-                .map(|(key, member)| (&**key, member.value.to_serde()))
-                .collect(),
+            Value::Object(members) => (members.iter()).map(|(key, member)| (&**key, member.value.to_serde())).collect(),
         }
     }
 
@@ -162,10 +155,9 @@ impl Json {
             (Int(a), Float(b)) => floats(*a as f64, *b).then(i128::from(*a).cmp(&(*b as i128))),
             (Float(_), Int(_)) => other.compare(self).reverse(),
             (String(a), String(b)) => a.cmp(b),
-            (Array(a), Array(b)) => (a.iter().zip(b.iter()))
-                .map(|(a, b)| a.compare(b))
-                .find(differs)
-                .unwrap_or(a.len().cmp(&b.len())),
+            (Array(a), Array(b)) => {
+                (a.iter().zip(b.iter())).map(|(a, b)| a.compare(b)).find(differs).unwrap_or(a.len().cmp(&b.len()))
+            }
             (Object(a), Object(b)) => (a.iter().zip(b.iter()))
                 .map(|(a, b)| a.0.cmp(b.0).then_with(|| a.1.value.compare(&b.1.value)))
                 .find(differs)

@@ -18,7 +18,7 @@ mod tests;
 mod text;
 mod twemproxy;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::thread;
 
@@ -30,7 +30,7 @@ pub use plan::*;
 pub use problem::{Problem, Problems};
 use report::{Report, Severity, Trail};
 pub use settings::Settings;
-pub use twemproxy::{Imported, import_twemproxy};
+pub use twemproxy::import_twemproxy;
 
 /// Enough for every limit on nesting to be reached at once, in a debug build.
 const STACK_SIZE: usize = 16 << 20;
@@ -56,13 +56,9 @@ impl Source {
 pub fn load(source: &Source, settings: &Settings) -> Result<Plan, Problems> {
     // The stages recurse, and the caller's stack could be of any size.
     thread::scope(|scope| {
-        let loader = thread::Builder::new()
-            .name("config".into())
-            .stack_size(STACK_SIZE);
+        let loader = thread::Builder::new().name("config".into()).stack_size(STACK_SIZE);
         match loader.spawn_scoped(scope, || load_here(source, settings)) {
-            Ok(loader) => loader
-                .join()
-                .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            Ok(loader) => loader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
             Err(error) => Err(unreadable(source, &format!("no thread to be had: {error}"))),
         }
     })
@@ -87,26 +83,14 @@ fn load_here(source: &Source, settings: &Settings) -> Result<Plan, Problems> {
     let (errors, warnings) = report.take(&files);
     let sources = files.into_sources();
     match plan {
-        Some(plan) => Ok(Plan {
-            sources,
-            warnings,
-            ..plan
-        }),
-        None => Err(Problems {
-            errors,
-            warnings,
-            paths: sources.paths().map(PathBuf::from).collect(),
-        }),
+        Some(plan) => Ok(Plan { sources, warnings, ..plan }),
+        None => Err(Problems { errors, warnings, paths: sources.paths().map(PathBuf::from).collect() }),
     }
 }
 
 fn unreadable(source: &Source, why: &str) -> Problems {
-    let error = Problem {
-        file: source.name(),
-        position: None,
-        path: String::new(),
-        message: format!("cannot read it: {why}"),
-    };
+    let error =
+        Problem { file: source.name(), position: None, path: String::new(), message: format!("cannot read it: {why}") };
     Problems {
         errors: vec![error],
         warnings: Vec::new(),
@@ -132,4 +116,12 @@ pub fn from_servers(servers: &[Address], gutter: &[Address]) -> Source {
         })
     };
     Source::Text(format!("{file:#}"))
+}
+
+/// Any other file of settings, in whichever encoding a route file may have.
+pub fn read_text(path: &Path) -> Result<String, String> {
+    let bytes = Files::default().read(path).map_err(|error| match error {
+        ReadError::Unreadable(why) | ReadError::OverLimit(why) | ReadError::Syntax(_, why) => why,
+    });
+    text::decode(&bytes?)
 }

@@ -39,10 +39,7 @@ impl Report {
             return;
         }
         if message.len() > MAX_MESSAGE {
-            message = format!(
-                "{}...",
-                &message[..message.floor_char_boundary(MAX_MESSAGE)]
-            );
+            message = format!("{}...", &message[..message.floor_char_boundary(MAX_MESSAGE)]);
         }
         let (key, trail) = ((place, message), trail.clone());
         if severity != Severity::Warning {
@@ -95,12 +92,7 @@ impl Report {
         let problem = |((place, message), trail): ((Place, String), Trail)| {
             let (file, position) = files.locate(place);
             let path = trail.to_string();
-            Problem {
-                file,
-                position: Some(position),
-                path,
-                message,
-            }
+            Problem { file, position: Some(position), path, message }
         };
         let errors = self.errors.take().sorted_by(|a, _, b, _| a.0.cmp(&b.0));
         let warnings = self.warnings.take().sorted_by(|a, _, b, _| a.0.cmp(&b.0));
@@ -152,7 +144,5 @@ pub fn suggestion<'a>(written: &str, known: impl IntoIterator<Item = &'a str>) -
         .map(|name| (strsim::osa_distance(&written, &name.to_lowercase()), name))
         .filter(|&(distance, _)| distance <= allowed)
         .min();
-    nearest.map_or(String::new(), |(_, name)| {
-        format!("; did you mean {name:?}?")
-    })
+    nearest.map_or(String::new(), |(_, name)| format!("; did you mean {name:?}?"))
 }

@@ -111,16 +111,10 @@ impl Reader<'_> {
     }
 
     fn place(&self, offset: usize) -> Place {
-        Place {
-            file: self.file,
-            offset: offset as u32,
-        }
+        Place { file: self.file, offset: offset as u32 }
     }
 
     fn error(&self, offset: usize, message: &str) -> SyntaxError {
-        SyntaxError {
-            place: self.place(offset),
-            message: message.into(),
-        }
+        SyntaxError { place: self.place(offset), message: message.into() }
     }
 }

@@ -45,10 +45,7 @@ struct Bits {
 
 impl Bits {
     fn new(first_word: u64, level: u32) -> Self {
-        Self {
-            word: first_word,
-            offset: level,
-        }
+        Self { word: first_word, offset: level }
     }
 
     #[inline]
@@ -85,9 +82,7 @@ impl WeightedCh3 {
     /// One weight from 0 to 1 for each child.
     pub fn new(weights: &[f64]) -> Self {
         let threshold = |weight: &f64| (weight * f64::from(u32::MAX)) as u32;
-        Self {
-            thresholds: weights.iter().map(threshold).collect(),
-        }
+        Self { thresholds: weights.iter().map(threshold).collect() }
     }
 
     pub(super) fn pick(&self, key: &[u8]) -> usize {

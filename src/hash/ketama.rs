@@ -24,10 +24,9 @@ impl Ketama {
             for i in 0..digests(weight, total, names.len()) {
                 let digest = stem.clone().chain_update(itoa::Buffer::new().format(i));
                 let digest = digest.finalize();
-                points.extend(digest.as_chunks().0.iter().map(|&quarter| Point {
-                    position: u32::from_le_bytes(quarter),
-                    child,
-                }));
+                points.extend(
+                    digest.as_chunks().0.iter().map(|&quarter| Point { position: u32::from_le_bytes(quarter), child }),
+                );
             }
         }
         let circle = Circle::new(points, |child| child);
@@ -97,15 +96,10 @@ mod tests {
     fn keys_land_where_twemproxy_puts_them() {
         let (names, weights) = (["a", "b", "c"], [1, 3, 2]);
         let owners = |pick: &dyn Fn(&[u8]) -> usize| -> String {
-            (0..24)
-                .map(|i| names[pick(format!("key:{i}").as_bytes())])
-                .collect()
+            (0..24).map(|i| names[pick(format!("key:{i}").as_bytes())]).collect()
         };
         for (algorithm, by_ketama, by_modula) in RECORDED {
-            let hasher = KeyHasher {
-                algorithm,
-                tag: None,
-            };
+            let hasher = KeyHasher { algorithm, tag: None };
             let ketama = Ketama::new(&names, &weights, hasher);
             let modula = Modula::new(&weights, hasher);
             assert_eq!(owners(&|key| ketama.pick(key)), by_ketama, "{algorithm:?}");

@@ -128,17 +128,10 @@ mod tests {
 
     #[test]
     fn only_the_first_closed_and_filled_tag_is_hashed() {
-        let hasher = KeyHasher {
-            tag: Some(*b"{}"),
-            ..KeyHasher::default()
-        };
-        for (key, hashed) in [
-            ("user:{42}:name", "42"),
-            ("{a}{b}", "a"),
-            ("}{a{b}", "a{b"),
-            ("{}{b}", "{}{b}"),
-            ("user:{42", "user:{42"),
-        ] {
+        let hasher = KeyHasher { tag: Some(*b"{}"), ..KeyHasher::default() };
+        for (key, hashed) in
+            [("user:{42}:name", "42"), ("{a}{b}", "a"), ("}{a{b}", "a{b"), ("{}{b}", "{}{b}"), ("user:{42", "user:{42")]
+        {
             let expected = Algorithm::Fnv1a64.hash(hashed.as_bytes());
             assert_eq!(hasher.hash(key.as_bytes()), expected, "{key}");
         }

@@ -57,11 +57,7 @@ impl Selector {
     /// The index of the child that owns `routing_key`.
     #[inline]
     pub fn pick(&self, routing_key: &[u8]) -> usize {
-        if self.salt.is_empty() {
-            self.function.pick(routing_key)
-        } else {
-            self.pick_salted(routing_key)
-        }
+        if self.salt.is_empty() { self.function.pick(routing_key) } else { self.pick_salted(routing_key) }
     }
 
     fn pick_salted(&self, routing_key: &[u8]) -> usize {
@@ -94,9 +90,9 @@ impl Function {
             Self::Ch3 { children } => ch3::ch3(key, *children),
             Self::WeightedCh3(function) => function.pick(key),
             Self::Crc32 { children } => (crc32fast::hash(key) & 0x7fff_ffff) as usize % children,
-            Self::ConstShard { children } => shard_number(key)
-                .filter(|shard| shard < children)
-                .unwrap_or_else(|| ch3::ch3(key, *children)),
+            Self::ConstShard { children } => {
+                shard_number(key).filter(|shard| shard < children).unwrap_or_else(|| ch3::ch3(key, *children))
+            }
             Self::Rendezvous(function) => function.pick(key),
             Self::WeightedRendezvous(function) => function.pick(key),
             Self::Ring(function) => function.pick(key),

@@ -11,9 +11,7 @@ impl Rendezvous {
     /// One tag for each child.
     pub fn new(tags: &[impl AsRef<str>]) -> Self {
         let tags = tags.iter().map(|tag| murmur(tag.as_ref().as_bytes(), SEED));
-        Self {
-            tags: tags.collect(),
-        }
+        Self { tags: tags.collect() }
     }
 
     /// Scores are compared as doubles, and the later child wins a tie.
@@ -38,10 +36,7 @@ pub struct WeightedRendezvous {
 impl WeightedRendezvous {
     /// One tag and one weight for each child.
     pub fn new(tags: &[impl AsRef<str>], weights: &[f64]) -> Self {
-        Self {
-            unweighted: Rendezvous::new(tags),
-            weights: weights.to_vec(),
-        }
+        Self { unweighted: Rendezvous::new(tags), weights: weights.to_vec() }
     }
 
     /// Here the earlier child wins a tie.

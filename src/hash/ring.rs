@@ -22,10 +22,10 @@ impl Ring {
         let mut points = Vec::with_capacity(weights.iter().copied().map(Self::points).sum());
         for (child, (name, &weight)) in (0..).zip(names.iter().zip(weights)) {
             let seed = xxh3_64(name.as_ref().as_bytes());
-            points.extend((0..Self::points(weight) as u64).map(|i| Point {
-                position: xxh3_64_with_seed(&i.to_le_bytes(), seed) as u32,
-                child,
-            }));
+            points.extend(
+                (0..Self::points(weight) as u64)
+                    .map(|i| Point { position: xxh3_64_with_seed(&i.to_le_bytes(), seed) as u32, child }),
+            );
         }
         Self(Circle::new(points, |child| names[child].as_ref()))
     }

@@ -8,11 +8,7 @@ const BLOCK: usize = LANES * 8;
 
 /// The first word of the hash, with `seed` as both seed words.
 pub fn spooky(bytes: &[u8], seed: u64) -> u64 {
-    if bytes.len() < 2 * BLOCK {
-        short(bytes, seed)
-    } else {
-        long(bytes, seed)
-    }
+    if bytes.len() < 2 * BLOCK { short(bytes, seed) } else { long(bytes, seed) }
 }
 
 fn short(bytes: &[u8], seed: u64) -> u64 {

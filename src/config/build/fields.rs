@@ -33,12 +33,7 @@ impl Fields {
 
     /// For a value that is not an object but stands for one.
     pub fn none(item: &Item) -> Self {
-        Self {
-            item: item.clone(),
-            entries: BTreeMap::new(),
-            asked: RefCell::default(),
-            all_known: Cell::new(false),
-        }
+        Self { item: item.clone(), entries: BTreeMap::new(), asked: RefCell::default(), all_known: Cell::new(false) }
     }
 
     /// Supplies a field unless it is there already. It is never called unknown.
@@ -71,19 +66,11 @@ impl Fields {
         self.entries.get(name).map(|entry| &entry.value)
     }
 
-    pub fn optional<T>(
-        &self,
-        name: &'static str,
-        read: impl FnOnce(&Item) -> Option<T>,
-    ) -> Option<T> {
+    pub fn optional<T>(&self, name: &'static str, read: impl FnOnce(&Item) -> Option<T>) -> Option<T> {
         read(self.get(name)?)
     }
 
-    pub fn required<T>(
-        &self,
-        name: &'static str,
-        read: impl FnOnce(&Item) -> Option<T>,
-    ) -> Option<T> {
+    pub fn required<T>(&self, name: &'static str, read: impl FnOnce(&Item) -> Option<T>) -> Option<T> {
         if !self.has(name) {
             self.item.error(format!("{name:?} is missing"));
         }

@@ -14,10 +14,7 @@ impl Builder<'_> {
         match section.json.value() {
             Value::Array(_) => {
                 for item in section.array().unwrap_or_default() {
-                    if item
-                        .expect(name_of(&item), r#"a route with a "name""#)
-                        .is_some()
-                    {
+                    if item.expect(name_of(&item), r#"a route with a "name""#).is_some() {
                         self.list(&item);
                     }
                 }
@@ -70,9 +67,7 @@ impl Builder<'_> {
             Value::String(text) if text.is_empty() => Some(Vec::new()),
             Value::String(text) => self.string(item, text),
             Value::Object(_) => self.object(item),
-            Value::Array(_) => {
-                (item.array()).map(|items| items.iter().flat_map(|item| self.list(item)).collect())
-            }
+            Value::Array(_) => (item.array()).map(|items| items.iter().flat_map(|item| self.list(item)).collect()),
             _ => item.expect(None, "a route"),
         };
         self.nesting -= 1;
@@ -119,8 +114,7 @@ impl Builder<'_> {
             route
         })?;
         let defining = self.open_handles.last();
-        if let Some(name) = defining.filter(|n| self.handle_definitions[*n].place() == item.place())
-        {
+        if let Some(name) = defining.filter(|n| self.handle_definitions[*n].place() == item.place()) {
             fields.fill_in("name", item.with(&**name));
         }
         fields.accept(&["name"]);
@@ -160,9 +154,7 @@ impl Builder<'_> {
             } else {
                 suggestion(name, handles.map(|name| &**name).chain(types))
             };
-            item.error(format!(
-                "no route type or earlier handle named {name:?}{hint}"
-            ));
+            item.error(format!("no route type or earlier handle named {name:?}{hint}"));
         }
     }
 }

@@ -29,11 +29,7 @@ pub struct Entry {
 impl Item {
     /// The top of a file.
     pub fn new(json: Json, report: &Rc<Report>) -> Self {
-        Self {
-            json,
-            trail: Trail::default(),
-            report: report.clone(),
-        }
+        Self { json, trail: Trail::default(), report: report.clone() }
     }
 
     /// Another value, standing where this one does.
@@ -95,10 +91,7 @@ impl Item {
     {
         let value = self.json.as_int().and_then(|int| T::try_from(int).ok());
         let (low, high) = (range.start(), range.end());
-        self.expect(
-            value.filter(|value| range.contains(value)),
-            format_args!("an integer from {low} to {high}"),
-        )
+        self.expect(value.filter(|value| range.contains(value)), format_args!("an integer from {low} to {high}"))
     }
 
     /// A whole number of at least `least`.
@@ -167,27 +160,16 @@ impl Item {
         let members = self.expect(self.json.as_object(), "an object")?;
         let entries = members.iter().map(|(name, member)| {
             let value = self.inner(Step::Key(name.clone()), &member.value);
-            Entry {
-                name: name.clone(),
-                key: value.at(member.key_place, Value::String(name.clone())),
-                value,
-            }
+            Entry { name: name.clone(), key: value.at(member.key_place, Value::String(name.clone())), value }
         });
         Some(entries.collect())
     }
 
     fn at(&self, place: Place, value: impl Into<Value>) -> Self {
-        Self {
-            json: Json::new(place, value),
-            ..self.clone()
-        }
+        Self { json: Json::new(place, value), ..self.clone() }
     }
 
     fn inner(&self, step: Step, json: &Json) -> Self {
-        Self {
-            json: json.clone(),
-            trail: self.trail.then(step),
-            report: self.report.clone(),
-        }
+        Self { json: json.clone(), trail: self.trail.then(step), report: self.report.clone() }
     }
 }

@@ -50,9 +50,7 @@ fn warning(node: &Node, operations: Operations) -> Option<String> {
     match node {
         Node::OperationSelector(selector) => {
             let names = operations.names(|op| selector.table[op as usize].is_none())?;
-            Some(format!(
-                r#"these commands have no route and will fail: {names}; add a "default_policy""#
-            ))
+            Some(format!(r#"these commands have no route and will fail: {names}; add a "default_policy""#))
         }
         Node::All(all) if all.mode == AllMode::Async => {
             let stores = |op| matches!(op, Set | Add | Replace | Append | Prepend | Cas | LeaseSet);

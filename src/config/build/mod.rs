@@ -32,12 +32,7 @@ const MAX_FAN_OUT: usize = 1_000_000;
 const ENTRIES_PER_NODE: usize = 4;
 
 /// `None` if there were errors. The caller fills in the sources and the warnings.
-pub fn plan(
-    document: Json,
-    settings: &Settings,
-    files: &mut Files,
-    report: &Rc<Report>,
-) -> Option<Plan> {
+pub fn plan(document: Json, settings: &Settings, files: &mut Files, report: &Rc<Report>) -> Option<Plan> {
     let mut builder = Builder {
         settings,
         files,
@@ -125,11 +120,7 @@ impl Builder<'_> {
         }
         self.spend(origin, ENTRIES_PER_NODE);
         self.nodes.push(node);
-        self.shapes.push(Shape {
-            origin: origin.clone(),
-            depth,
-            fan_out,
-        });
+        self.shapes.push(Shape { origin: origin.clone(), depth, fan_out });
         NodeId(self.nodes.len() - 1)
     }
 
@@ -150,11 +141,7 @@ impl Builder<'_> {
 
     /// Builds a part that mcrouter would go on without. If it has errors they
     /// become warnings, and nothing of it stays for another route to pick up.
-    fn tolerating<T>(
-        &mut self,
-        outcome: &str,
-        build: impl FnOnce(&mut Self) -> Option<T>,
-    ) -> Option<T> {
+    fn tolerating<T>(&mut self, outcome: &str, build: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
         let checkpoint = self.checkpoint();
         let built = build(self);
         if self.report.error_count() == checkpoint.errors {

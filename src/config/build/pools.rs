@@ -24,10 +24,7 @@ pub struct BuiltPool {
 
 impl BuiltPool {
     pub fn summary(&self) -> Pool {
-        Pool {
-            name: self.name.to_string(),
-            servers: self.servers.clone(),
-        }
+        Pool { name: self.name.to_string(), servers: self.servers.clone() }
     }
 }
 
@@ -100,10 +97,7 @@ impl Builder<'_> {
                 return None;
             }
         };
-        self.spend(
-            reference,
-            definition.json.as_object().map_or(0, |o| o.len()),
-        )?;
+        self.spend(reference, definition.json.as_object().map_or(0, |o| o.len()))?;
         Fields::of(&definition)
     }
 
@@ -143,14 +137,7 @@ impl Builder<'_> {
                 self.add(&origin, leaf)
             }
         });
-        Some(BuiltPool {
-            slots: slots.collect(),
-            name,
-            weights,
-            tags,
-            error_on_empty,
-            servers,
-        })
+        Some(BuiltPool { slots: slots.collect(), name, weights, tags, error_on_empty, servers })
     }
 
     fn slots(&mut self, fields: &Fields) -> Option<Vec<Slot>> {
@@ -175,11 +162,7 @@ impl Builder<'_> {
                 slots.push(Slot::Route(self.stand_in(entry)));
                 continue;
             };
-            let (server, _) = self.servers.insert_full(Server {
-                address,
-                timeout,
-                connect_timeout,
-            });
+            let (server, _) = self.servers.insert_full(Server { address, timeout, connect_timeout });
             slots.extend((0..copies).map(|_| Slot::Server(ServerId(server), index, entry.clone())));
         }
         Some(slots)
@@ -213,14 +196,8 @@ fn usable<T>(item: &Item, result: Result<T, Unusable>) -> Option<T> {
 
 /// Servers are spoken to in plain text over TCP; a pool that wants otherwise is refused.
 fn check_transport(fields: &Fields) {
-    fields.optional("protocol", |item| {
-        usable(item, check_protocol(&item.string()?.to_ascii_lowercase()))
-    });
-    for name in [
-        "security_mech",
-        "security_mech_cross_dc",
-        "security_mech_within_dc",
-    ] {
+    fields.optional("protocol", |item| usable(item, check_protocol(&item.string()?.to_ascii_lowercase())));
+    for name in ["security_mech", "security_mech_cross_dc", "security_mech_within_dc"] {
         fields.optional(name, |item| usable(item, check_security(&item.string()?)));
     }
     if fields.flag("use_ssl", false) && !fields.has("security_mech") {

@@ -61,11 +61,7 @@ impl Builder<'_> {
                 aliases
             }
         };
-        let root = Root {
-            aliases: aliases.into_iter().collect(),
-            default,
-            has_routes: single.is_none(),
-        };
+        let root = Root { aliases: aliases.into_iter().collect(), has_routes: single.is_none() };
         Some(self.add(&fields.item, Node::Root(root)))
     }
 
@@ -79,11 +75,7 @@ impl Builder<'_> {
             }),
             Value::Object(_) => {
                 let groups: Vec<_> = (routes.entries()?.iter())
-                    .map(|e| {
-                        alias(&e.key)
-                            .map(|a| vec![a])
-                            .zip(Some(self.top_route(&e.value)))
-                    })
+                    .map(|e| alias(&e.key).map(|a| vec![a]).zip(Some(self.top_route(&e.value))))
                     .collect();
                 groups.into_iter().collect()
             }
@@ -101,9 +93,7 @@ impl Builder<'_> {
         let selector = Fields::read(item, |fields| {
             fields.accept(&["type", "name"]);
             fields.require_one_of(&["policies", "wildcard"]);
-            let policies = fields
-                .optional("policies", Item::entries)
-                .unwrap_or_default();
+            let policies = fields.optional("policies", Item::entries).unwrap_or_default();
             let policies = (policies.iter()).map(|e| (e.name.to_string(), self.one(&e.value)));
             Some(Node::PrefixSelector(PrefixSelector {
                 policies: policies.collect(),

@@ -29,13 +29,7 @@ impl Expander<'_> {
         own.or_else(|| builtins::find(name).map(Callee::Builtin))
     }
 
-    pub(super) fn short_call(
-        &mut self,
-        place: Place,
-        name: &str,
-        arguments: &[&str],
-        scope: &Scope,
-    ) -> Expanded {
+    pub(super) fn short_call(&mut self, place: Place, name: &str, arguments: &[&str], scope: &Scope) -> Expanded {
         let Some(callee) = self.callee(name) else {
             self.spend(place, self.macros.len() * BYTES_PER_STEP)?;
             let own = self.macros.keys().map(|name| &**name);
@@ -57,20 +51,9 @@ impl Expander<'_> {
         self.long_call(name, &callee, &Json::new(place, named), scope)
     }
 
-    pub(super) fn long_call(
-        &mut self,
-        name: &str,
-        callee: &Callee,
-        arguments: &Json,
-        scope: &Scope,
-    ) -> Expanded {
+    pub(super) fn long_call(&mut self, name: &str, callee: &Callee, arguments: &Json, scope: &Scope) -> Expanded {
         let was_in_call = std::mem::replace(&mut self.in_call, true);
-        let mut call = Call {
-            expander: self,
-            name,
-            arguments,
-            scope,
-        };
+        let mut call = Call { expander: self, name, arguments, scope };
         let result = match callee {
             Callee::Macro(callee) => call.run_macro(callee),
             Callee::Builtin(callee) => (callee.run)(&mut call),

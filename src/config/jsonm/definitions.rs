@@ -55,8 +55,7 @@ impl Expander<'_> {
                 (self.macros).insert(name.clone(), Rc::new(Macro { parameters, body }));
             }
             _ => {
-                let message =
-                    r#"a definition has a "result" and the type "macroDef" or "constDef""#;
+                let message = r#"a definition has a "result" and the type "macroDef" or "constDef""#;
                 return Err(self.error(json.place, message.into()));
             }
         }

@@ -22,11 +22,7 @@ pub enum Variable {
 
 impl Variable {
     pub fn lazy(source: &Json) -> Self {
-        Self::Lazy {
-            source: source.clone(),
-            value: OnceCell::new(),
-            expanding: Cell::new(false),
-        }
+        Self::Lazy { source: source.clone(), value: OnceCell::new(), expanding: Cell::new(false) }
     }
 }
 
@@ -36,10 +32,7 @@ pub struct Scope<'outer> {
 }
 
 impl Scope<'_> {
-    pub const EMPTY: Self = Self {
-        outer: None,
-        variables: Variables::new(),
-    };
+    pub const EMPTY: Self = Self { outer: None, variables: Variables::new() };
 
     pub fn with(&self, variables: Variables) -> Scope<'_> {
         let outer = Some(self);
@@ -65,16 +58,12 @@ impl Expander<'_> {
             return Err(self.mismatch(vars, "an object of variables"));
         };
         self.spend(vars.place, members.len() * size_of::<Variable>())?;
-        let lazy = |(name, member): (&Rc<str>, &super::Member)| {
-            (name.clone(), Variable::lazy(&member.value))
-        };
+        let lazy = |(name, member): (&Rc<str>, &super::Member)| (name.clone(), Variable::lazy(&member.value));
         Ok(members.iter().map(lazy).collect())
     }
 
     pub(super) fn is_defined(&self, name: &str, scope: &Scope) -> bool {
-        scope.find(name).is_some()
-            || self.constants.contains_key(name)
-            || self.predefined.contains_key(name)
+        scope.find(name).is_some() || self.constants.contains_key(name) || self.predefined.contains_key(name)
     }
 
     pub(super) fn lookup(&mut self, name: &str, place: Place, scope: &Scope) -> Expanded {
@@ -86,10 +75,7 @@ impl Expander<'_> {
         }
         if let Some(value) = self.predefined.get(name) {
             let text = || value.as_str().unwrap_or_default().into();
-            return Ok(Json::new(
-                place,
-                value.as_i64().map_or_else(text, Value::Int),
-            ));
+            return Ok(Json::new(place, value.as_i64().map_or_else(text, Value::Int)));
         }
         let known: Vec<_> = (scope.chain().flat_map(|scope| scope.variables.keys()))
             .chain(self.constants.keys())
@@ -98,20 +84,13 @@ impl Expander<'_> {
             .collect();
         let (searched, hint) = (known.len(), suggestion(name, known));
         self.spend(place, searched * super::BYTES_PER_STEP)?;
-        Err(self.error(
-            place,
-            format!("no variable or constant named {name:?}{hint}"),
-        ))
+        Err(self.error(place, format!("no variable or constant named {name:?}{hint}")))
     }
 
     fn force(&mut self, name: &str, variable: &Variable, home: &Scope) -> Expanded {
         let (source, value, expanding) = match variable {
             Variable::Ready(value) => return Ok(value.clone()),
-            Variable::Lazy {
-                source,
-                value,
-                expanding,
-            } => (source, value, expanding),
+            Variable::Lazy { source, value, expanding } => (source, value, expanding),
         };
         if let Some(value) = value.get() {
             return Ok(value.clone());

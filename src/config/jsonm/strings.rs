@@ -9,8 +9,7 @@ impl Expander<'_> {
         let place = json.place;
         self.spend(place, text.len())?;
         if let Some(call) = text.strip_prefix('@') {
-            let (name, arguments) =
-                split_call(call).map_err(|why| self.error(place, why.into()))?;
+            let (name, arguments) = split_call(call).map_err(|why| self.error(place, why.into()))?;
             let name = self.substitute(place, name, scope)?;
             let name = self.text(&name)?;
             self.short_call(place, &name, &arguments, scope)
@@ -41,9 +40,8 @@ impl Expander<'_> {
                     }
                     let Some(piece) = value.as_str() else {
                         let found = value.describe();
-                        let message = format!(
-                            "%{name}% is {found}, but only a string can be part of a string; use @str"
-                        );
+                        let message =
+                            format!("%{name}% is {found}, but only a string can be part of a string; use @str");
                         return Err(self.error(place, message));
                     };
                     self.spend(place, piece.len())?;

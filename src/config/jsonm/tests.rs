@@ -4,11 +4,7 @@ use crate::config::{Settings, Source, load};
 
 fn expand(macros: Value, out: Value) -> Result<Value, String> {
     let file = json!({"macros": macros, "route": "NullRoute", "out": out});
-    let mut settings = Settings {
-        route_prefix: "/eu/c1/".parse().unwrap(),
-        host_id: 77,
-        ..Settings::default()
-    };
+    let mut settings = Settings { route_prefix: "/eu/c1/".parse().unwrap(), host_id: 77, ..Settings::default() };
     let params = [("tier", "web"), ("hostid", "forged")];
     settings.config_params = params.map(|(k, v)| (k.into(), v.into())).into();
     match load(&Source::Text(file.to_string()), &settings) {

@@ -25,33 +25,22 @@ pub(in crate::config) struct Unusable {
 
 impl Unusable {
     fn unsupported(why: String) -> Self {
-        Self {
-            why,
-            unsupported: true,
-        }
+        Self { why, unsupported: true }
     }
 }
 
 impl<T: Into<String>> From<T> for Unusable {
     fn from(why: T) -> Self {
-        Self {
-            why: why.into(),
-            unsupported: false,
-        }
+        Self { why: why.into(), unsupported: false }
     }
 }
 
 impl Address {
     /// Reads `host:port[:protocol[:security[:compression]]]` or
     /// `unix:path[:protocol[:security]]`. With an override the port may be left out.
-    pub(in crate::config) fn parse(
-        text: &str,
-        port_override: Option<u16>,
-    ) -> Result<Self, Unusable> {
-        Self::parse_parts(text, port_override).map_err(|error| Unusable {
-            why: format!("cannot use the address {text:?}: {}", error.why),
-            ..error
-        })
+    pub(in crate::config) fn parse(text: &str, port_override: Option<u16>) -> Result<Self, Unusable> {
+        Self::parse_parts(text, port_override)
+            .map_err(|error| Unusable { why: format!("cannot use the address {text:?}: {}", error.why), ..error })
     }
 
     /// The name that twemproxy gives a server that has none. It leaves out the
@@ -109,9 +98,7 @@ fn split_host(text: &str) -> Result<(String, &str), String> {
     let unbracketed = |host: &str| host.parse::<Ipv6Addr>().is_ok();
     match split_part(text) {
         _ if text.starts_with('/') => Err(format!("write a socket as unix:{text}")),
-        _ if unbracketed(text) || text.rsplit_once(':').is_some_and(|p| unbracketed(p.0)) => {
-            Err(IPV6.into())
-        }
+        _ if unbracketed(text) || text.rsplit_once(':').is_some_and(|p| unbracketed(p.0)) => Err(IPV6.into()),
         (host, rest) if !host.is_empty() && is_plain(host) => Ok((host.into(), rest)),
         _ => Err("write host:port".into()),
     }
@@ -133,18 +120,16 @@ fn check_options(options: &str) -> Result<(), Unusable> {
     match compression {
         // Only Meta's own transports compress, so over text both mean the same.
         "" | "compressed" | "notcompressed" => Ok(()),
-        other => {
-            Err(format!("expected \"compressed\" or \"notcompressed\", found {other:?}").into())
-        }
+        other => Err(format!("expected \"compressed\" or \"notcompressed\", found {other:?}").into()),
     }
 }
 
 pub(in crate::config) fn check_protocol(name: &str) -> Result<(), Unusable> {
     match name {
         "ascii" => Ok(()),
-        "caret" | "thrift" | "xdp" => Err(Unusable::unsupported(format!(
-            "the {name:?} protocol is not supported; memcached speaks \"ascii\""
-        ))),
+        "caret" | "thrift" | "xdp" => {
+            Err(Unusable::unsupported(format!("the {name:?} protocol is not supported; memcached speaks \"ascii\"")))
+        }
         _ => Err(format!("unknown protocol {name:?}; expected \"ascii\"").into()),
     }
 }
@@ -152,9 +137,9 @@ pub(in crate::config) fn check_protocol(name: &str) -> Result<(), Unusable> {
 pub(in crate::config) fn check_security(name: &str) -> Result<(), Unusable> {
     match name {
         "plain" => Ok(()),
-        "ssl" | "tls_to_plain" | "fizz" | "ktls12" => Err(Unusable::unsupported(format!(
-            "TLS to servers ({name:?}) is not supported yet"
-        ))),
+        "ssl" | "tls_to_plain" | "fizz" | "ktls12" => {
+            Err(Unusable::unsupported(format!("TLS to servers ({name:?}) is not supported yet")))
+        }
         _ => Err(format!("unknown security {name:?}; expected \"plain\"").into()),
     }
 }

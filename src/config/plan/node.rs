@@ -106,8 +106,6 @@ pub struct Error {
     pub kind: ErrorKind,
     /// The text after `SERVER_ERROR`. It holds no control characters.
     pub message: String,
-    /// Whether it counts in the error statistics.
-    pub counted: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -307,7 +305,6 @@ pub struct RemoteMarker {
 pub struct Root {
     /// Each alias once, with the default prefix first.
     pub aliases: Vec<(RoutingPrefix, NodeId)>,
-    pub default: RoutingPrefix,
     /// Whether the file has `routes` and not a single `route`.
     pub has_routes: bool,
 }

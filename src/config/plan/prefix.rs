@@ -25,10 +25,7 @@ impl RoutingPrefix {
     }
 
     fn new(region: &str, cluster: &str) -> Self {
-        Self {
-            text: format!("/{region}/{cluster}/"),
-            middle_slash: 1 + region.len(),
-        }
+        Self { text: format!("/{region}/{cluster}/"), middle_slash: 1 + region.len() }
     }
 }
 
@@ -47,12 +44,8 @@ impl FromStr for RoutingPrefix {
         let inner = inner.strip_suffix('/').unwrap_or(inner);
         let is_part = |part: &str| !part.is_empty() && !part.contains('/');
         match inner.split_once('/') {
-            Some((region, cluster)) if is_part(region) && is_part(cluster) => {
-                Ok(Self::new(region, cluster))
-            }
-            _ => Err(format!(
-                "{text:?} is not a routing prefix; write /region/cluster/"
-            )),
+            Some((region, cluster)) if is_part(region) && is_part(cluster) => Ok(Self::new(region, cluster)),
+            _ => Err(format!("{text:?} is not a routing prefix; write /region/cluster/")),
         }
     }
 }

@@ -11,20 +11,10 @@ fn tower(levels: usize, level: fn(&str) -> Value) -> Value {
 
 #[test]
 fn names_cannot_build_an_unbounded_tree() {
-    let deep = tower(
-        500,
-        |below| json!({"type": "LoggingRoute", "target": below}),
-    );
+    let deep = tower(500, |below| json!({"type": "LoggingRoute", "target": below}));
     let long = tower(40, |below| json!([below, below]));
-    let wide = tower(
-        30,
-        |below| json!({"type": "AllSyncRoute", "children": [below, below]}),
-    );
-    for (file, limit) in [
-        (deep, "nest more than 100"),
-        (long, "entries"),
-        (wide, "times"),
-    ] {
+    let wide = tower(30, |below| json!({"type": "AllSyncRoute", "children": [below, below]}));
+    for (file, limit) in [(deep, "nest more than 100"), (long, "entries"), (wide, "times")] {
         let errors = errors(&file);
         assert!(errors.len() == 1 && errors[0].contains(limit), "{errors:?}");
     }
@@ -36,20 +26,15 @@ fn a_chain_of_earlier_handles_counts_as_nesting() {
     let first = json!({"type": "NullRoute", "name": "h0"});
     let handles: Vec<_> = [first].into_iter().chain((1..200).map(link)).collect();
     let errors = errors(&json!({"named_handles": handles, "route": "h199"}));
-    assert_eq!(
-        errors,
-        ["named_handles[100]: routes nest more than 100 deep"]
-    );
+    assert_eq!(errors, ["named_handles[100]: routes nest more than 100 deep"]);
 }
 
 #[test]
 fn deep_or_huge_text_is_refused() {
     let nested = |depth| format!("{}{}", r#"{"a":"#.repeat(depth) + "1", "}".repeat(depth));
-    for (text, limit) in [
-        (nested(252), "nest more than 250"),
-        (nested(100_000), "nesting depth"),
-        (" ".repeat(17 << 20), "16 MiB"),
-    ] {
+    for (text, limit) in
+        [(nested(252), "nest more than 250"), (nested(100_000), "nesting depth"), (" ".repeat(17 << 20), "16 MiB")]
+    {
         let problems = load(&Source::Text(text), &Settings::default()).unwrap_err();
         assert!(problems.to_string().contains(limit), "{problems}");
     }

@@ -72,8 +72,5 @@ fn servers_on_the_command_line_make_a_pool_with_a_gutter() {
         outline(&plan, top(&plan))
     };
     assert_eq!(outline_for(&[]), "Pool(h:1 [fe80::1%eth0]:2)");
-    assert_eq!(
-        outline_for(&servers[2..]),
-        "Gutter(Pool(h:1 [fe80::1%eth0]:2) h:3)"
-    );
+    assert_eq!(outline_for(&servers[2..]), "Gutter(Pool(h:1 [fe80::1%eth0]:2) h:3)");
 }

@@ -32,8 +32,7 @@ fn distance_from_the_default_prefix_picks_the_timeout() {
         ..Settings::default()
     };
     for (region, cluster, expected) in [("eu", "c1", 5), ("eu", "c2", 20), ("us", "c1", 30)] {
-        let pool =
-            json!({"servers": ["h:1"], "server_timeout": 5, "region": region, "cluster": cluster});
+        let pool = json!({"servers": ["h:1"], "server_timeout": 5, "region": region, "cluster": cluster});
         let plan = load_with(&with_pools(json!({"a": pool}), json!("Pool|a")), &settings);
         assert_eq!(plan.unwrap().servers[0].timeout.as_millis(), expected);
     }
@@ -61,10 +60,7 @@ fn a_known_pool_wins_over_an_inline_one() {
 fn an_empty_pool_gives_errors_unless_told_otherwise() {
     for (error_on_empty, expected) in [(true, "Error"), (false, "Null")] {
         let pool = json!({"name": "x", "servers": [], "error_on_empty": error_on_empty});
-        assert_eq!(
-            outline_of(json!({"type": "PoolRoute", "pool": pool})),
-            expected
-        );
+        assert_eq!(outline_of(json!({"type": "PoolRoute", "pool": pool})), expected);
     }
 }
 
@@ -73,10 +69,7 @@ fn only_the_route_that_turns_the_journal_off_goes_without() {
     let off = json!({"type": "PoolRoute", "pool": "c", "asynclog": false});
     let file = file(json!({"type": "RandomRoute", "children": [off, "PoolRoute|c", "Pool|c"]}));
     for (asynclog_disabled, expected) in [(false, [false, true, true]), (true, [false; 3])] {
-        let settings = Settings {
-            asynclog_disabled,
-            ..Settings::default()
-        };
+        let settings = Settings { asynclog_disabled, ..Settings::default() };
         let plan = load_with(&file, &settings).unwrap();
         let journals = |id: NodeId| matches!(plan[id], Node::Server { journal: true, .. });
         let children = plan[top(&plan)].children().into_iter();
@@ -112,14 +105,8 @@ fn placement(pool: Value, hash: Value) -> (&'static str, Vec<usize>) {
 #[test]
 fn a_pools_weights_choose_the_hash_unless_the_route_does() {
     let pool = json!({"servers": ["h:1", "h:2"], "weights": [0, 1]});
-    assert_eq!(
-        placement(pool.clone(), json!({})),
-        ("WeightedCh3", vec![1; 200])
-    );
-    assert_eq!(
-        placement(pool.clone(), json!({"weights": [1, 0]})).1,
-        [0; 200]
-    );
+    assert_eq!(placement(pool.clone(), json!({})), ("WeightedCh3", vec![1; 200]));
+    assert_eq!(placement(pool.clone(), json!({"weights": [1, 0]})).1, [0; 200]);
     assert_eq!(placement(pool, json!("Crc32")).0, "Crc32");
 }
 
@@ -128,9 +115,6 @@ fn tags_let_a_server_keep_its_keys_at_a_new_address() {
     let old = json!({"servers": ["h:11211", "h:2"]});
     for (function, first_name) in [("Ring", "h:11211"), ("Ketama", "h")] {
         let new = json!({"servers": ["new:1", "new:2"], "tags": [first_name, "h:2"]});
-        assert_eq!(
-            placement(old.clone(), json!(function)),
-            placement(new, json!(function))
-        );
+        assert_eq!(placement(old.clone(), json!(function)), placement(new, json!(function)));
     }
 }

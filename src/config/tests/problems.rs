@@ -28,30 +28,12 @@ fn a_route_that_cannot_work_is_an_error() {
     for (route, why) in [
         (json!("Pool|a"), r#"found 3; did you mean "PoolRoute|a"?"#),
         (json!("WarmUpRoute|a"), "needs an object"),
-        (
-            json!({"type": "PoolRoute", "pool": own_slot}),
-            "contains itself",
-        ),
-        (
-            json!({"type": "GutterRoute", "child": "Pool|c"}),
-            r#""gutter" is missing"#,
-        ),
-        (
-            json!({"type": "ModifyKeyRoute", "target": "Pool|c", "set_key_suffix": "\r\n"}),
-            "control",
-        ),
-        (
-            hashed(json!({"hash_func": "WeightedCh3", "weights": [1, 2]})),
-            "from 0 to 1",
-        ),
-        (
-            hashed(json!({"hash_func": "Rendezvous", "tags": ["x"]})),
-            "each of the 2 children",
-        ),
-        (
-            hashed(json!({"hash_func": "Ring", "tags": ["x", "x"]})),
-            "on the ring twice",
-        ),
+        (json!({"type": "PoolRoute", "pool": own_slot}), "contains itself"),
+        (json!({"type": "GutterRoute", "child": "Pool|c"}), r#""gutter" is missing"#),
+        (json!({"type": "ModifyKeyRoute", "target": "Pool|c", "set_key_suffix": "\r\n"}), "control"),
+        (hashed(json!({"hash_func": "WeightedCh3", "weights": [1, 2]})), "from 0 to 1"),
+        (hashed(json!({"hash_func": "Rendezvous", "tags": ["x"]})), "each of the 2 children"),
+        (hashed(json!({"hash_func": "Ring", "tags": ["x", "x"]})), "on the ring twice"),
     ] {
         let errors = errors(&file(route));
         assert!(errors.len() == 1 && errors[0].contains(why), "{errors:?}");
@@ -61,10 +43,7 @@ fn a_route_that_cannot_work_is_an_error() {
 #[test]
 fn a_handle_cannot_contain_itself() {
     let file = json!({"named_handles": {"x": "LoggingRoute|y", "y": ["x"]}, "route": "x"});
-    assert_eq!(
-        errors(&file),
-        [r#"named_handles.y[0]: the route "x" contains itself"#]
-    );
+    assert_eq!(errors(&file), [r#"named_handles.y[0]: the route "x" contains itself"#]);
 }
 
 #[test]
@@ -73,18 +52,9 @@ fn what_is_not_built_is_refused_by_name_even_in_a_shadow() {
     let policy = json!({"type": "RendezvousPolicy"});
     for (route, name) in [
         (json!({"type": "StagingRoute"}), "StagingRoute"),
-        (
-            json!({"type": "PoolRoute", "pool": "a", "shard_splits": {}}),
-            "shard_splits",
-        ),
-        (
-            json!({"type": "PoolRoute", "pool": "a", "hash": "WeightedCh3Rv"}),
-            "WeightedCh3Rv",
-        ),
-        (
-            json!({"type": "FailoverRoute", "children": "Pool|a", "failover_policy": policy}),
-            "RendezvousPolicy",
-        ),
+        (json!({"type": "PoolRoute", "pool": "a", "shard_splits": {}}), "shard_splits"),
+        (json!({"type": "PoolRoute", "pool": "a", "hash": "WeightedCh3Rv"}), "WeightedCh3Rv"),
+        (json!({"type": "FailoverRoute", "children": "Pool|a", "failover_policy": policy}), "RendezvousPolicy"),
         (on_pool("use_ssl", json!(true)), "use_ssl"),
         (on_pool("security_mech", json!("ssl")), "TLS"),
         (on_pool("tls", json!({})), "tls"),
@@ -105,15 +75,8 @@ fn a_bad_shadow_is_skipped_unless_the_load_is_strict() {
     let plan = plan(&file);
     assert_eq!(outline(&plan, top(&plan)), "Pool(h:4 h:5)");
     assert_eq!((plan.pools.len(), plan.servers.len()), (1, 2));
-    assert!(
-        plan.warnings[0]
-            .message
-            .ends_with("(this shadow is skipped)")
-    );
-    let strict = Settings {
-        strict: true,
-        ..Settings::default()
-    };
+    assert!(plan.warnings[0].message.ends_with("(this shadow is skipped)"));
+    let strict = Settings { strict: true, ..Settings::default() };
     assert!(load_with(&file, &strict).is_err());
 }
 
@@ -121,9 +84,7 @@ fn a_bad_shadow_is_skipped_unless_the_load_is_strict() {
 fn a_route_that_broke_in_a_shadow_is_still_an_error_elsewhere() {
     let broken = "LoggingRoute|PoolRoute|zzz";
     let shadowed = json!({"type": "PoolRoute", "pool": "b", "shadows": [{"target": broken}]});
-    let errors = errors(&file(
-        json!({"type": "RandomRoute", "children": [shadowed, broken]}),
-    ));
+    let errors = errors(&file(json!({"type": "RandomRoute", "children": [shadowed, broken]})));
     assert_eq!(errors, [r#"route.children[1]: no pool named "zzz""#]);
 }
 
@@ -153,14 +114,9 @@ fn by_operation(policies: Value) -> Value {
 #[test]
 fn commands_with_no_route_are_listed() {
     let c = "Pool|c";
-    let warnings = warnings(by_operation(
-        json!({"get": c, "set": c, "add": c, "delete": c}),
-    ));
+    let warnings = warnings(by_operation(json!({"get": c, "set": c, "add": c, "delete": c})));
     let missing = "will fail: replace, append, prepend, cas, lease-set, incr, decr;";
-    assert!(
-        warnings.len() == 1 && warnings[0].contains(missing),
-        "{warnings:?}"
-    );
+    assert!(warnings.len() == 1 && warnings[0].contains(missing), "{warnings:?}");
 }
 
 #[test]

@@ -44,28 +44,16 @@ fn the_default_prefix_comes_first_and_a_later_alias_wins() {
     let Node::Root(root) = &plan[plan.root] else {
         panic!("not the root");
     };
-    let aliases = root
-        .aliases
-        .iter()
-        .map(|(a, id)| format!("{a} {}", outline(&plan, *id)));
-    assert_eq!(
-        aliases.collect::<Vec<_>>(),
-        ["/././ Null", "/eu/a/ PrefixSelector(Error)"]
-    );
+    let aliases = root.aliases.iter().map(|(a, id)| format!("{a} {}", outline(&plan, *id)));
+    assert_eq!(aliases.collect::<Vec<_>>(), ["/././ Null", "/eu/a/ PrefixSelector(Error)"]);
 }
 
 #[test]
 fn the_big_value_flag_wraps_the_root_unless_the_file_objects() {
-    let settings = Settings {
-        big_value_threshold: 1000,
-        ..Settings::default()
-    };
+    let settings = Settings { big_value_threshold: 1000, ..Settings::default() };
     for (enabled, expected) in [(true, "BigValue(Root(Null))"), (false, "Root(Null)")] {
         let options = json!({"enable_global_big_value_route": enabled});
-        let plan = load_with(
-            &json!({"route": "NullRoute", "routing_options": options}),
-            &settings,
-        );
+        let plan = load_with(&json!({"route": "NullRoute", "routing_options": options}), &settings);
         let plan = plan.unwrap();
         assert_eq!(outline(&plan, plan.root), expected);
     }
@@ -86,16 +74,8 @@ fn each_kind_of_failover_has_its_lifetime_cap() {
         json!({"type": kind, "normal": "Pool|c", "failover": "Pool|b", "failover_exptime": exptime})
     };
     let gutter = json!({"type": "GutterRoute", "child": "PoolRoute|a", "gutter": "Pool|c"});
-    let routes = [
-        json!("FailoverRoute|Pool|a"),
-        gutter,
-        with_exptime(5),
-        with_exptime(-1),
-    ];
-    assert_eq!(
-        routes.map(|route| failover(route).cap),
-        [None, Some(10), Some(5), None]
-    );
+    let routes = [json!("FailoverRoute|Pool|a"), gutter, with_exptime(5), with_exptime(-1)];
+    assert_eq!(routes.map(|route| failover(route).cap), [None, Some(10), Some(5), None]);
 }
 
 #[test]
@@ -109,10 +89,7 @@ fn failover_settings_are_clamped_and_default_by_class() {
     assert_eq!(node.errors.updates, [ErrorKind::Tko].into_iter().collect());
     assert!(node.errors.gets.contains(ErrorKind::DeadlineExceeded));
     assert!(!node.errors.gets.contains(ErrorKind::ClientError));
-    assert_eq!(
-        node.limit.map(|limit| (limit.rate, limit.burst)),
-        Some((1.0, 1.0))
-    );
+    assert_eq!(node.limit.map(|limit| (limit.rate, limit.burst)), Some((1.0, 1.0)));
     assert_eq!(node.policy, FailoverPolicy::LeastFailures { max_tries: 3 });
 }
 
@@ -121,10 +98,7 @@ fn hosts_spread_over_the_replicas() {
     let latest = json!({"type": "LatestRoute", "children": "Pool|a", "failover_count": 1});
     for route in [latest, json!("HostIdRoute|Pool|a")] {
         let pick = |host_id| {
-            let settings = Settings {
-                host_id,
-                ..Settings::default()
-            };
+            let settings = Settings { host_id, ..Settings::default() };
             let plan = load_with(&file(route.clone()), &settings).unwrap();
             outline(&plan, top(&plan))
         };

@@ -23,17 +23,11 @@ pub struct Imported {
 /// `pool` may be left out if only one of the file's pools is for memcached.
 pub fn import_twemproxy(yaml: &str, pool: Option<&str>) -> Result<Imported, String> {
     let (name, settings) = choose(yaml::pools(yaml)?, pool)?;
-    let importer = Importer {
-        settings,
-        notes: Vec::new(),
-    };
+    let importer = Importer { settings, notes: Vec::new() };
     (importer.import(&name)).map_err(|why| format!("pool {name:?}: {why}"))
 }
 
-fn choose(
-    mut pools: indexmap::IndexMap<String, Pool>,
-    wanted: Option<&str>,
-) -> Result<(String, Pool), String> {
+fn choose(mut pools: indexmap::IndexMap<String, Pool>, wanted: Option<&str>) -> Result<(String, Pool), String> {
     let is_redis = |pool: &Pool| matches!(pool.get("redis"), Some(Setting::Text(t)) if t == "true");
     if let Some(name) = wanted {
         let hint = suggestion(name, pools.keys().map(String::as_str));
@@ -47,9 +41,7 @@ fn choose(
     if pools.len() > 1 {
         let names: Vec<_> = pools.into_keys().collect();
         let names = names.join(", ");
-        return Err(format!(
-            "each pool needs a proxy of its own; choose one of {names}"
-        ));
+        return Err(format!("each pool needs a proxy of its own; choose one of {names}"));
     }
     pools.pop().ok_or_else(|| "no pool is for memcached".into())
 }
@@ -84,10 +76,7 @@ impl Importer {
         };
         self.note_the_rest();
         Ok(Imported {
-            route_file: format!(
-                "{:#}\n",
-                json!({"pools": {escape(name): pool}, "route": route})
-            ),
+            route_file: format!("{:#}\n", json!({"pools": {escape(name): pool}, "route": route})),
             listen,
             notes: self.notes,
         })
@@ -128,8 +117,7 @@ impl Importer {
 
     fn timeout(&mut self) -> Result<Option<u32>, String> {
         let Some(written) = self.take("timeout")? else {
-            let note =
-                "timeout: twemproxy waits for ever without one; here --server-timeout applies";
+            let note = "timeout: twemproxy waits for ever without one; here --server-timeout applies";
             self.notes.push(note.into());
             return Ok(None);
         };
@@ -150,9 +138,9 @@ impl Importer {
             Some(name) if Algorithm::NAMES.iter().any(|(known, _)| *known == name) => {
                 hash.insert("key_hash".into(), name.into());
             }
-            Some(name) if matches!(&*name, "hsieh" | "jenkins") => self.notes.push(format!(
-                "hash: {name} is not supported, so keys will move to other servers"
-            )),
+            Some(name) if matches!(&*name, "hsieh" | "jenkins") => {
+                self.notes.push(format!("hash: {name} is not supported, so keys will move to other servers"))
+            }
             Some(name) => return Err(format!("unknown hash {name:?}")),
             None => {}
         }
@@ -172,9 +160,7 @@ impl Importer {
         for (key, setting) in &self.settings {
             let why = match key.as_str() {
                 _ if matches!(setting, Setting::Text(text) if text == "false") => continue,
-                "auto_eject_hosts" => {
-                    "keys are never rehashed onto the other servers; a GutterRoute takes them"
-                }
+                "auto_eject_hosts" => "keys are never rehashed onto the other servers; a GutterRoute takes them",
                 "server_failure_limit" => "see --timeouts-until-tko",
                 "server_retry_timeout" => "a server that is down is probed until it answers",
                 "server_connections" => "each worker keeps one connection to each server",
@@ -193,10 +179,7 @@ fn pool_route(pool: &str, function: &str, mut hash: Map<String, Value>) -> Value
 
 fn with_names(mut hash: Map<String, Value>, members: &[Member]) -> Map<String, Value> {
     if members.iter().any(|m| m.name != m.address.ketama_name()) {
-        hash.insert(
-            "tags".into(),
-            members.iter().map(|m| escape(&m.name)).collect(),
-        );
+        hash.insert("tags".into(), members.iter().map(|m| escape(&m.name)).collect());
     }
     hash
 }
@@ -214,20 +197,14 @@ fn member(line: &str) -> Result<Member, String> {
         ("", Address::Unix(_)) => address.ketama_name(),
         _ => name.into(),
     };
-    Ok(Member {
-        address,
-        weight,
-        name,
-    })
+    Ok(Member { address, weight, name })
 }
 
 /// twemproxy marks neither a socket's path nor an IPv6 address.
 fn address(written: &str) -> Result<Address, String> {
     match written.rsplit_once(':') {
         _ if written.starts_with('/') => format!("unix:{written}").parse(),
-        Some((host, port)) if host.contains(':') && !host.starts_with('[') => {
-            format!("[{host}]:{port}").parse()
-        }
+        Some((host, port)) if host.contains(':') && !host.starts_with('[') => format!("[{host}]:{port}").parse(),
         _ => written.parse(),
     }
 }

@@ -4,11 +4,7 @@ use crate::config::{Settings, Source, load};
 /// The imported route file, which must load without a warning.
 fn imported(yaml: &str) -> (Value, Imported) {
     let imported = import_twemproxy(yaml, None).unwrap();
-    let plan = load(
-        &Source::Text(imported.route_file.clone()),
-        &Settings::default(),
-    )
-    .unwrap();
+    let plan = load(&Source::Text(imported.route_file.clone()), &Settings::default()).unwrap();
     assert_eq!(plan.warnings, []);
     (plan.preprocessed, imported)
 }
@@ -51,10 +47,7 @@ fn what_is_left_behind_is_named() {
              auto_eject_hosts: true, backlog: 9, servers: ['h:1:1', 'h:2:1']}",
     );
     assert_eq!(file["route"]["hash"], json!({"hash_func": "Modula"}));
-    let subjects = imported
-        .notes
-        .iter()
-        .map(|note| note.split(':').next().unwrap());
+    let subjects = imported.notes.iter().map(|note| note.split(':').next().unwrap());
     let expected = ["listen", "timeout", "hash", "auto_eject_hosts", "backlog"];
     assert_eq!(subjects.collect::<Vec<_>>(), expected);
 }
@@ -68,11 +61,7 @@ fn a_file_that_cannot_be_imported_says_why() {
         (two, Some("alpha"), "servers must be a list"),
         (two, Some("beta"), r#"bad server "h:3""#),
         ("a: {redis: true}", Some("a"), "is for Redis"),
-        (
-            "a: &x {}\nb: *x",
-            None,
-            "line 2: expected a pool's settings",
-        ),
+        ("a: &x {}\nb: *x", None, "line 2: expected a pool's settings"),
         ("", None, "expected pools by name"),
     ] {
         let error = import_twemproxy(yaml, pool).unwrap_err();

@@ -14,14 +14,9 @@ pub enum Setting {
 }
 
 pub fn pools(text: &str) -> Result<IndexMap<String, Pool>, String> {
-    let mut reader = Reader {
-        parser: Parser::new_from_str(text.trim_start_matches('\u{feff}')),
-        line: 1,
-    };
+    let mut reader = Reader { parser: Parser::new_from_str(text.trim_start_matches('\u{feff}')), line: 1 };
     let first = reader.next()?;
-    reader.map(first, "pools by name", |reader, start| {
-        reader.map(start, "a pool's settings", Reader::setting)
-    })
+    reader.map(first, "pools by name", |reader, start| reader.map(start, "a pool's settings", Reader::setting))
 }
 
 struct Reader<'a> {

@@ -17,8 +17,7 @@ pub fn host_id(builder: &mut Builder, fields: &Fields, children: Vec<NodeId>) ->
 
 /// memcached reports no load, so every weight is 1 and the weighted hash is plain Ch3.
 pub fn load_balancer(b: &mut Builder, fields: &Fields, children: Vec<NodeId>) -> Option<NodeId> {
-    const IS_RANDOM: [(&str, bool); 2] =
-        [("weighted-hashing", false), ("two-random-choices", true)];
+    const IS_RANDOM: [(&str, bool); 2] = [("weighted-hashing", false), ("two-random-choices", true)];
     fields.optional("load_ttl_ms", |item| item.count(0));
     fields.accept(&["default_server_load_percent"]);
     let salt = salt(fields);
@@ -37,9 +36,6 @@ pub fn load_balancer(b: &mut Builder, fields: &Fields, children: Vec<NodeId>) ->
         Some(true) => Balance::TwoRandomChoices,
         _ => Balance::Hashing((0..tries).map(selector).collect()),
     };
-    let node = Node::LoadBalancer(LoadBalancer {
-        children,
-        algorithm,
-    });
+    let node = Node::LoadBalancer(LoadBalancer { children, algorithm });
     Some(b.add(&fields.item, node))
 }

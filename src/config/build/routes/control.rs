@@ -17,20 +17,14 @@ pub fn error(_: &mut Builder, fields: &Fields) -> Node {
     let (kind, name) = result.unwrap_or((ErrorKind::LocalError, "local error".into()));
     let response = fields.optional("response", Item::string);
     let message = response.as_deref().filter(|text| !text.is_empty());
-    error_node(
-        kind,
-        message.unwrap_or(&name),
-        fields.flag("enable_logging", true),
-    )
+    // Checked and no more: every error is counted here.
+    fields.flag("enable_logging", true);
+    error_node(kind, message.unwrap_or(&name))
 }
 
 /// A line break in the message would end the reply early.
-pub fn error_node(kind: ErrorKind, message: &str, counted: bool) -> Node {
-    Node::Error(Error {
-        kind,
-        message: message.replace(char::is_control, " "),
-        counted,
-    })
+pub fn error_node(kind: ErrorKind, message: &str) -> Node {
+    Node::Error(Error { kind, message: message.replace(char::is_control, " ") })
 }
 
 pub fn logging(builder: &mut Builder, fields: &Fields) -> Node {
@@ -90,15 +84,8 @@ fn rules(policies: &Fields) -> Option<Vec<Rule>> {
     Some(rules.into_iter().flatten().collect())
 }
 
-fn conditions<T>(
-    policies: &Fields,
-    name: &'static str,
-    read: fn(&Item) -> Option<T>,
-) -> Option<Vec<Condition<T>>> {
-    let operators: [(_, fn(T) -> _); 2] = [
-        ("equals", Condition::Equals),
-        ("not_equals", Condition::NotEquals),
-    ];
+fn conditions<T>(policies: &Fields, name: &'static str, read: fn(&Item) -> Option<T>) -> Option<Vec<Condition<T>>> {
+    let operators: [(_, fn(T) -> _); 2] = [("equals", Condition::Equals), ("not_equals", Condition::NotEquals)];
     policies.get(name)?.array_of(|condition| {
         Fields::read(condition, |fields| {
             let operator = fields.required("op", |op| op.choice("operator", &operators));

@@ -2,9 +2,7 @@
 
 use super::hash::{ch3_weights, salt};
 use super::{Builder, Fields, Item, over};
-use crate::config::node::{
-    Failover, FailoverErrors, FailoverKind, FailoverLimit, FailoverPolicy, MissFailover,
-};
+use crate::config::node::{Failover, FailoverErrors, FailoverKind, FailoverLimit, FailoverPolicy, MissFailover};
 use crate::config::{ErrorKind, ErrorSet, Node, NodeId};
 use crate::hash;
 
@@ -15,12 +13,7 @@ pub fn plain(builder: &mut Builder, fields: &Fields, children: Vec<NodeId>) -> O
 
 pub fn with_exptime(builder: &mut Builder, fields: &Fields) -> Option<NodeId> {
     let mut children = vec![builder.child(fields, "normal")];
-    children.extend(
-        fields
-            .get("failover")
-            .into_iter()
-            .flat_map(|list| builder.list(list)),
-    );
+    children.extend(fields.get("failover").into_iter().flat_map(|list| builder.list(list)));
     let cap = fields.optional("failover_exptime", |item| item.integer(i32::MIN..=i32::MAX));
     let cap = u32::try_from(cap.unwrap_or(60)).ok().filter(|&cap| cap > 0);
     over(builder, fields, children, Node::Null, |b, _, children| {
@@ -45,10 +38,7 @@ pub fn latest(builder: &mut Builder, fields: &Fields, children: Vec<NodeId>) -> 
     let weights = weights.unwrap_or(vec![1.0; children.len()]);
     let salt = salt(fields);
     let order = hash::host_order(builder.settings.host_id, &salt, &weights);
-    let picked = order
-        .take(count.unwrap_or(5))
-        .map(|i| children[i])
-        .collect();
+    let picked = order.take(count.unwrap_or(5)).map(|i| children[i]).collect();
     over(builder, fields, picked, Node::Null, |b, _, picked| {
         let node = failover(fields, picked, FailoverKind::Latest, None);
         Some(b.add(&fields.item, node))
@@ -56,10 +46,8 @@ pub fn latest(builder: &mut Builder, fields: &Fields, children: Vec<NodeId>) -> 
 }
 
 pub fn on_miss(builder: &mut Builder, fields: &Fields, children: Vec<NodeId>) -> Option<NodeId> {
-    let node = Node::MissFailover(MissFailover {
-        children,
-        return_best_on_error: fields.flag("return_best_on_error", false),
-    });
+    let node =
+        Node::MissFailover(MissFailover { children, return_best_on_error: fields.flag("return_best_on_error", false) });
     Some(builder.add(&fields.item, node))
 }
 
@@ -81,11 +69,7 @@ fn failover(fields: &Fields, children: Vec<NodeId>, kind: FailoverKind, cap: Opt
 }
 
 fn same_for_all(set: ErrorSet) -> FailoverErrors {
-    FailoverErrors {
-        gets: set,
-        updates: set,
-        deletes: set,
-    }
+    FailoverErrors { gets: set, updates: set, deletes: set }
 }
 
 fn errors(item: &Item) -> Option<FailoverErrors> {
@@ -94,11 +78,7 @@ fn errors(item: &Item) -> Option<FailoverErrors> {
     }
     Fields::read(item, |fields| {
         let class = |name| (fields.optional(name, error_set)).unwrap_or(ErrorSet::FAILOVER);
-        Some(FailoverErrors {
-            gets: class("gets"),
-            updates: class("updates"),
-            deletes: class("deletes"),
-        })
+        Some(FailoverErrors { gets: class("gets"), updates: class("updates"), deletes: class("deletes") })
     })
 }
 
@@ -110,10 +90,7 @@ fn error_set(list: &Item) -> Option<ErrorSet> {
 fn limit(item: &Item) -> Option<FailoverLimit> {
     Fields::read(item, |fields| {
         let burst = fields.optional("burst", Item::number).unwrap_or(1000.0);
-        Some(FailoverLimit {
-            rate: fields.required("rate", Item::number)?.clamp(0.0, 1.0),
-            burst: burst.max(1.0),
-        })
+        Some(FailoverLimit { rate: fields.required("rate", Item::number)?.clamp(0.0, 1.0), burst: burst.max(1.0) })
     })
 }
 
@@ -128,9 +105,7 @@ fn policy(item: &Item, children: usize) -> Option<FailoverPolicy> {
         }
         "InOrderPolicy" => fields.warn_if_unread("max_tries", "this policy tries every child"),
         name @ ("DeterministicOrderPolicy" | "RendezvousPolicy") => item.refuse(name),
-        name => item.warn(format!(
-            "unknown policy {name:?}; children are tried in order"
-        )),
+        name => item.warn(format!("unknown policy {name:?}; children are tried in order")),
     }
     Some(FailoverPolicy::InOrder)
 }

@@ -9,8 +9,7 @@ use super::{Builder, Fields, Item, children, choice, failover, over};
 use crate::config::node::Hash;
 use crate::config::{Address, ErrorKind, Node, NodeId};
 use crate::hash::{
-    Algorithm, Function, Ketama, KeyHasher, Modula, Rendezvous, Ring, Selector, WeightedCh3,
-    WeightedRendezvous,
+    Algorithm, Function, Ketama, KeyHasher, Modula, Rendezvous, Ring, Selector, WeightedCh3, WeightedRendezvous,
 };
 
 /// A point on a circle takes far less room than an entry in a list of routes.
@@ -46,24 +45,17 @@ pub fn route(builder: &mut Builder, fields: &Fields) -> Option<NodeId> {
 }
 
 /// A hash over `children`, with the fields of a `HashRoute`.
-pub fn hashed(
-    builder: &mut Builder,
-    fields: &Fields,
-    children: Vec<NodeId>,
-    pool: Option<&str>,
-) -> Option<NodeId> {
+pub fn hashed(builder: &mut Builder, fields: &Fields, children: Vec<NodeId>, pool: Option<&str>) -> Option<NodeId> {
     fields.refuse(&["bucketize", "weights_rv"]);
     let own_name = fields.get("name").and_then(|name| name.json.as_str());
     let name = own_name.map(|name| &**name).or(pool).unwrap_or_default();
     let if_empty = if fields.flag("error_on_empty", true) {
         let message = format!("HashRoute with empty children, name: {name}");
-        error_node(ErrorKind::LocalError, &message, true)
+        error_node(ErrorKind::LocalError, &message)
     } else {
         Node::Null
     };
-    let route = over(builder, fields, children, if_empty, |b, _, children| {
-        select(b, fields, children, pool)
-    });
+    let route = over(builder, fields, children, if_empty, |b, _, children| select(b, fields, children, pool));
     for name in ["weights", "tags", "key_hash", "hash_tag"] {
         match route {
             Some(_) => fields.warn_if_unread(name, r#"this "hash_func" has no use for it"#),
@@ -74,12 +66,7 @@ pub fn hashed(
     route
 }
 
-fn select(
-    builder: &mut Builder,
-    fields: &Fields,
-    children: Vec<NodeId>,
-    pool: Option<&str>,
-) -> Option<NodeId> {
+fn select(builder: &mut Builder, fields: &Fields, children: Vec<NodeId>, pool: Option<&str>) -> Option<NodeId> {
     let salt = salt(fields);
     let kind = match fields.get("hash_func") {
         Some(name) => name.choice("hash function", &KINDS)?,
@@ -95,11 +82,8 @@ fn select(
             return None;
         }
     };
-    let node = Node::Hash(Hash {
-        children,
-        hasher: Arc::new(Selector::new(function, &salt)),
-        pool: pool.map(String::from),
-    });
+    let node =
+        Node::Hash(Hash { children, hasher: Arc::new(Selector::new(function, &salt)), pool: pool.map(String::from) });
     Some(builder.add(&fields.item, node))
 }
 
@@ -113,9 +97,7 @@ pub fn ch3_weights(builder: &mut Builder, list: &Item, children: usize) -> Optio
     builder.spend(list, items.len())?;
     if items.len() != children && children > 1 {
         let found = items.len();
-        list.warn(format!(
-            "{found} weights for {children} children; a missing one counts as 0.5"
-        ));
+        list.warn(format!("{found} weights for {children} children; a missing one counts as 0.5"));
     }
     let weight = |i| items.get(i).and_then(Item::fraction).unwrap_or(0.5);
     Some((0..children).map(weight).collect())
@@ -123,14 +105,9 @@ pub fn ch3_weights(builder: &mut Builder, list: &Item, children: usize) -> Optio
 
 /// An array with exactly one element for each child.
 fn each<T>(list: &Item, children: &[NodeId], read: fn(&Item) -> Option<T>) -> Option<Vec<T>> {
-    let (found, needed) = (
-        list.expect(list.json.as_array(), "an array")?.len(),
-        children.len(),
-    );
+    let (found, needed) = (list.expect(list.json.as_array(), "an array")?.len(), children.len());
     if found != needed {
-        list.error(format!(
-            "expected one for each of the {needed} children, found {found}"
-        ));
+        list.error(format!("expected one for each of the {needed} children, found {found}"));
         return None;
     }
     list.array_of(read)
@@ -157,9 +134,7 @@ fn ring(builder: &mut Builder, fields: &Fields, children: &[NodeId]) -> Option<F
     let names = names(builder, fields, children, Address::to_string);
     let weights = match fields.get("weights") {
         Some(list) => each(list, children, |weight| {
-            weight.number_that("a weight from 0.01 to 1000", |n| {
-                (0.01..=1000.0).contains(&n)
-            })
+            weight.number_that("a weight from 0.01 to 1000", |n| (0.01..=1000.0).contains(&n))
         })?,
         None => vec![1.0; children.len()],
     };
@@ -215,9 +190,7 @@ fn names(
     if let Some(tags) = fields.get("tags") {
         return each(tags, children, Item::string);
     }
-    let names = children
-        .iter()
-        .map(|&child| Some(name(address(builder, child)?).into()));
+    let names = children.iter().map(|&child| Some(name(address(builder, child)?).into()));
     let names: Option<_> = names.collect();
     if names.is_none() {
         (fields.item).error(r#"children that are not servers need "tags" to name them"#);

@@ -47,11 +47,7 @@ enum Form {
 type OverChildren = fn(&mut Builder, &Fields, Vec<NodeId>) -> Option<NodeId>;
 
 const fn row(name: &'static str, shorthand: Shorthand, form: Form) -> RouteType {
-    RouteType {
-        name,
-        shorthand,
-        form,
-    }
+    RouteType { name, shorthand, form }
 }
 
 #[rustfmt::skip]
@@ -137,9 +133,7 @@ impl RouteType {
                 return None;
             }
             (Shorthand::Never, _) => {
-                item.error(format!(
-                    r#"{name} needs an object: {{"type": "{name}", ...}}"#
-                ));
+                item.error(format!(r#"{name} needs an object: {{"type": "{name}", ...}}"#));
                 return None;
             }
         }
@@ -199,9 +193,6 @@ fn all(b: &mut Builder, fields: &Fields, children: Vec<NodeId>, mode: AllMode) -
 fn all_async(builder: &mut Builder, fields: &Fields) -> Node {
     match children(builder, fields) {
         none if none.is_empty() => Node::Null,
-        children => Node::All(All {
-            children,
-            mode: AllMode::Async,
-        }),
+        children => Node::All(All { children, mode: AllMode::Async }),
     }
 }

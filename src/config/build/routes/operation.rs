@@ -10,19 +10,14 @@ const READS: &[Operation] = &[Get, Gets, Gat, Gats, Metaget, LeaseGet];
 pub fn by_name(builder: &mut Builder, fields: &Fields) -> Node {
     let single = (Operation::ALL.iter()).map(|op| (op.name(), std::slice::from_ref(op)));
     // mcrouter takes these two, though neither command ever enters a route.
-    let names: Vec<_> = single
-        .chain([("flushall", &[][..]), ("flushre", &[])])
-        .collect();
+    let names: Vec<_> = single.chain([("flushall", &[][..]), ("flushre", &[])]).collect();
     selector(builder, fields, "operation_policies", "operation", &names)
 }
 
 pub fn by_group(builder: &mut Builder, fields: &Fields) -> Node {
     const GROUPS: [(&str, &[Operation]); 4] = [
         ("get_like", READS),
-        (
-            "update_like",
-            &[Set, Add, Replace, Append, Prepend, Cas, LeaseSet],
-        ),
+        ("update_like", &[Set, Add, Replace, Append, Prepend, Cas, LeaseSet]),
         ("delete_like", &[Delete]),
         ("arithmetic_like", &[Incr, Decr]),
     ];

@@ -18,12 +18,7 @@ pub fn servers(builder: &mut Builder, fields: &Fields) -> Option<Vec<NodeId>> {
 }
 
 pub fn route(builder: &mut Builder, fields: &Fields) -> Option<NodeId> {
-    fields.refuse(&[
-        "shard_splits",
-        "bucketize",
-        "axonlog",
-        "distribution_enabled",
-    ]);
+    fields.refuse(&["shard_splits", "bucketize", "axonlog", "distribution_enabled"]);
     fields.accept(&["total_buckets"]);
     fields.optional("asynclog_name", Item::string);
     let pool = fields.required("pool", |pool| builder.pool(pool));
@@ -84,17 +79,11 @@ fn layers(builder: &mut Builder, fields: &Fields, mut slots: Vec<NodeId>) -> Opt
             *slot = builder.add(&fields.item, leaf);
         }
         if let Some(limit @ 1..) = limit {
-            let layer = OutstandingLimit {
-                child: *slot,
-                limit,
-            };
+            let layer = OutstandingLimit { child: *slot, limit };
             *slot = builder.add(&fields.item, Node::OutstandingLimit(layer));
         }
         if let Some(slow) = &slow {
-            let layer = SlowWarmUp {
-                child: *slot,
-                ..*slow
-            };
+            let layer = SlowWarmUp { child: *slot, ..*slow };
             *slot = builder.add(&fields.item, Node::SlowWarmUp(layer));
         }
     }
@@ -133,9 +122,7 @@ fn slow_warm_up(builder: &mut Builder, item: &Item) -> Option<SlowWarmUp> {
 fn tuned(fields: &Fields, defaults: SlowWarmUp) -> Option<SlowWarmUp> {
     let below = |name, high: f64| {
         let expected = format!("a number above 0 and below {high}");
-        fields.optional(name, |item| {
-            item.number_that(&expected, |n| 0.0 < n && n < high)
-        })
+        fields.optional(name, |item| item.number_that(&expected, |n| 0.0 < n && n < high))
     };
     let (start, step) = (below("start", 1.0), below("step", 100.0));
     let min_requests = fields.optional("min_requests", |item| item.count(1));

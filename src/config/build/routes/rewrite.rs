@@ -6,10 +6,7 @@ use crate::config::{Node, NodeId, RoutingPrefix};
 
 pub fn key(builder: &mut Builder, fields: &Fields) -> Node {
     let text = |name| fields.optional(name, Item::key_text);
-    let (replace_prefix, in_place) = (
-        text("replace_key_prefix"),
-        fields.flag("modify_inplace", false),
-    );
+    let (replace_prefix, in_place) = (text("replace_key_prefix"), fields.flag("modify_inplace", false));
     if in_place && replace_prefix.is_some() {
         (fields.item).error(r#""modify_inplace" cannot go with "replace_key_prefix""#);
     }
@@ -40,10 +37,7 @@ pub fn exptime(builder: &mut Builder, fields: &Fields) -> Option<NodeId> {
     let exptime = fields.required("exptime", |item| item.integer(i32::MIN..=i32::MAX))?;
     Some(match action.unwrap_or(ExptimeAction::Set)(exptime) {
         ExptimeAction::Min(0) => child,
-        action => builder.add(
-            &fields.item,
-            Node::ModifyExptime(ModifyExptime { child, action }),
-        ),
+        action => builder.add(&fields.item, Node::ModifyExptime(ModifyExptime { child, action })),
     })
 }
 

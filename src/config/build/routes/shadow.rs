@@ -16,9 +16,7 @@ pub fn route(builder: &mut Builder, fields: &Fields) -> Option<Vec<NodeId>> {
 
 /// Puts a [`Shadow`] over each child that an entry of `shadows` covers.
 pub fn apply(b: &mut Builder, fields: &Fields, mut children: Vec<NodeId>) -> Option<Vec<NodeId>> {
-    fields.optional("shadow_policy", |name| {
-        name.choice("policy", &[("default", ())])
-    });
+    fields.optional("shadow_policy", |name| name.choice("policy", &[("default", ())]));
     let mut entries = Vec::new();
     for item in fields.optional("shadows", Item::array).unwrap_or_default() {
         let read = |b: &mut Builder| Fields::read(&item, |fields| entry(b, fields));
@@ -32,13 +30,7 @@ pub fn apply(b: &mut Builder, fields: &Fields, mut children: Vec<NodeId>) -> Opt
         let covering = entries.iter().filter(|(range, _)| range.contains(&index));
         let shadows: Vec<_> = covering.map(|(_, shadow)| shadow.clone()).collect();
         if !shadows.is_empty() {
-            *child = b.add(
-                &fields.item,
-                Node::Shadow(Shadow {
-                    child: *child,
-                    shadows,
-                }),
-            );
+            *child = b.add(&fields.item, Node::Shadow(Shadow { child: *child, shadows }));
         }
     }
     Some(children)
@@ -51,9 +43,8 @@ fn entry(builder: &mut Builder, fields: &Fields) -> Option<(Range<usize>, Shadow
         item.expect(is_float.then_some(()), "a number with a decimal point")?;
         item.fraction()
     });
-    let indexes = fields.optional("index_range", |item| {
-        ordered_pair(item, |bound| bound.count(0)).map(|(start, end)| start..end)
-    });
+    let indexes = fields
+        .optional("index_range", |item| ordered_pair(item, |bound| bound.count(0)).map(|(start, end)| start..end));
     let hashes = key_range(fields);
     let (indexes, keys) = match fields.optional("keys_to_shadow", |l| l.array_of(Item::string)) {
         Some(keys) => {
@@ -68,17 +59,10 @@ fn entry(builder: &mut Builder, fields: &Fields) -> Option<(Range<usize>, Shadow
                 let needs = r#"both "index_range" and "key_fraction_range""#;
                 (fields.item).warn(format!("a shadow copies nothing without {needs}"));
             }
-            (
-                indexes.unwrap_or(0..0),
-                ShadowKeys::Range(hashes.unwrap_or(0..=0)),
-            )
+            (indexes.unwrap_or(0..0), ShadowKeys::Range(hashes.unwrap_or(0..=0)))
         }
     };
-    let shadow = ShadowTarget {
-        target,
-        keys,
-        fraction: fraction.unwrap_or(1.0),
-    };
+    let shadow = ShadowTarget { target, keys, fraction: fraction.unwrap_or(1.0) };
     Some((indexes, shadow))
 }
 

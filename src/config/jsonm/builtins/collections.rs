@@ -57,11 +57,7 @@ pub fn select(call: &mut Call) -> Expanded {
         }
         Value::Array(items) => {
             let key = call.int("key")?;
-            let index = if key < 0 {
-                key + items.len() as i64
-            } else {
-                key
-            };
+            let index = if key < 0 { key + items.len() as i64 } else { key };
             let found = usize::try_from(index).ok().and_then(|i| items.get(i));
             (found, Value::Int(key))
         }
@@ -101,8 +97,9 @@ pub fn merge(call: &mut Call, parts: &[Json]) -> Expanded {
             let joined: String = texts.map(|text| &**text).collect();
             call.json(joined.as_str())
         }),
-        Some(Value::Array(_)) => all(parts, Json::as_array)
-            .map(|arrays| call.json(arrays.flat_map(|a| a.to_vec()).collect::<Vec<_>>())),
+        Some(Value::Array(_)) => {
+            all(parts, Json::as_array).map(|arrays| call.json(arrays.flat_map(|a| a.to_vec()).collect::<Vec<_>>()))
+        }
         Some(Value::Object(_)) => all(parts, Json::as_object).map(|objects| {
             let mut union = Members::new();
             objects.for_each(|members| union.extend(Members::clone(members)));
@@ -114,10 +111,7 @@ pub fn merge(call: &mut Call, parts: &[Json]) -> Expanded {
     merged.ok_or_else(|| call.error(message.into()))
 }
 
-fn all<'a, T>(
-    parts: &'a [Json],
-    as_kind: fn(&'a Json) -> Option<T>,
-) -> Option<impl Iterator<Item = T>> {
+fn all<'a, T>(parts: &'a [Json], as_kind: fn(&'a Json) -> Option<T>) -> Option<impl Iterator<Item = T>> {
     let parts: Option<Vec<_>> = parts.iter().map(as_kind).collect();
     parts.map(Vec::into_iter)
 }

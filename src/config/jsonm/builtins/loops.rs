@@ -22,9 +22,9 @@ impl Loop {
             Value::Array(items) => ((0..).zip(items.iter()))
                 .map(|(index, item)| (Json::new(item.place, Value::Int(index)), item.clone()))
                 .collect(),
-            Value::Object(members) => (members.iter())
-                .map(|(key, m)| (Json::new(m.key_place, &**key), m.value.clone()))
-                .collect(),
+            Value::Object(members) => {
+                (members.iter()).map(|(key, m)| (Json::new(m.key_place, &**key), m.value.clone())).collect()
+            }
             _ => return Err(call.mismatch(source, CONTAINER, &collection)),
         };
         Ok(Self {
@@ -61,11 +61,7 @@ impl Loop {
 }
 
 fn variable_name(call: &mut Call, field: &str, default: &str) -> Expanded<Rc<str>> {
-    if call.has(field) {
-        call.string(field)
-    } else {
-        Ok(default.into())
-    }
+    if call.has(field) { call.string(field) } else { Ok(default.into()) }
 }
 
 pub fn transform(call: &mut Call) -> Expanded {
@@ -81,11 +77,7 @@ pub fn transform(call: &mut Call) -> Expanded {
             call.spend_on_copy(&new)?;
             keys = new.as_array().map_or(vec![new.clone()], |all| all.to_vec());
         }
-        let item = if new_items && !keys.is_empty() {
-            call.any_in("itemTransform", &scope)?
-        } else {
-            item.clone()
-        };
+        let item = if new_items && !keys.is_empty() { call.any_in("itemTransform", &scope)? } else { item.clone() };
         entries.extend(keys.into_iter().map(|key| (key, item.clone())));
     }
     each.collect(call, entries)

@@ -21,16 +21,8 @@ pub fn find(name: &str) -> Option<&'static Builtin> {
     ALL.iter().find(|builtin| builtin.name == name)
 }
 
-const fn row(
-    name: &'static str,
-    parameters: &'static [&'static str],
-    run: fn(&mut Call) -> Expanded,
-) -> Builtin {
-    Builtin {
-        name,
-        parameters,
-        run,
-    }
+const fn row(name: &'static str, parameters: &'static [&'static str], run: fn(&mut Call) -> Expanded) -> Builtin {
+    Builtin { name, parameters, run }
 }
 
 const VALUE: &[&str] = &["value"];

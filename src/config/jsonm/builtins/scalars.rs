@@ -17,9 +17,7 @@ pub fn int(call: &mut Call) -> Expanded {
     convert(call, "an integer", |value| match value {
         Value::Int(_) => Some(value.clone()),
         Value::Bool(flag) => Some(i64::from(*flag).into()),
-        Value::Float(float) if float.fract() == 0.0 => {
-            i64::try_from(*float as i128).ok().map(Value::Int)
-        }
+        Value::Float(float) if float.fract() == 0.0 => i64::try_from(*float as i128).ok().map(Value::Int),
         Value::String(text) => text.trim().parse().ok().map(Value::Int),
         _ => None,
     })
@@ -169,7 +167,5 @@ pub fn weighted_hash(call: &mut Call) -> Expanded {
 
 /// 64-bit FNV-1 over signed bytes.
 fn fnv1(text: &str) -> u64 {
-    text.bytes().fold(0xcbf2_9ce4_8422_2325, |hash: u64, byte| {
-        hash.wrapping_mul(0x100_0000_01b3) ^ byte as i8 as u64
-    })
+    text.bytes().fold(0xcbf2_9ce4_8422_2325, |hash: u64, byte| hash.wrapping_mul(0x100_0000_01b3) ^ byte as i8 as u64)
 }
