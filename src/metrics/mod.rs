@@ -1,0 +1,16 @@
+//! What is counted, and its Prometheus and `stats` forms.
+//!
+//! Each worker has counters of its own, which only it writes. A scrape adds them up into a
+//! [`Snapshot`], and both forms are drawn from that.
+
+mod counter;
+mod counters;
+mod prometheus;
+mod snapshot;
+mod stats;
+
+pub use counter::Histogram;
+pub use counters::{Event, Outcome, ServerCounters, WorkerCounters};
+pub use prometheus::registry;
+pub use snapshot::{Health, Reloads, ServerSnapshot, Snapshot};
+pub use stats::{Rates, stats};

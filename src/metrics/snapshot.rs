@@ -1,0 +1,65 @@
+//! Everything that is known about the proxy at one moment.
+
+use std::time::Duration;
+
+use super::{ServerCounters, WorkerCounters};
+
+#[derive(Debug, Default)]
+pub struct Snapshot {
+    /// All the workers' counters, added up.
+    pub totals: WorkerCounters,
+    pub workers: usize,
+    pub servers: Vec<ServerSnapshot>,
+    pub journal_bytes: u64,
+    pub journal_durable: bool,
+    pub reloads: Reloads,
+    /// Unix seconds.
+    pub started: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Health {
+    Up,
+    Down,
+    /// It answers, and is being sent the deletes that it missed. Nothing is read from it yet.
+    Replaying,
+}
+
+impl Health {
+    pub const ALL: [Health; 3] = [Health::Up, Health::Down, Health::Replaying];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Health::Up => "up",
+            Health::Down => "down",
+            Health::Replaying => "replaying",
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct ServerSnapshot {
+    pub name: String,
+    pub timeout: Duration,
+    pub health: Health,
+    /// Failures since its last answer.
+    pub strikes: u32,
+    /// Whether it went down by refusing connections, not by being slow.
+    pub unreachable: bool,
+    pub owed: u64,
+    pub overflowed: bool,
+    pub replayed: u64,
+    /// `None` until it has been used, so that a large fleet costs series only for the part in use.
+    pub counters: Option<Box<ServerCounters>>,
+}
+
+/// Times are Unix seconds.
+#[derive(Clone, Debug, Default)]
+pub struct Reloads {
+    pub successes: u64,
+    pub failures: u64,
+    pub last_attempt: u64,
+    pub last_success: u64,
+    /// Why the last attempt failed, if it did.
+    pub error: Option<String>,
+}

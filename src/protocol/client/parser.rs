@@ -1,0 +1,258 @@
+//! Cuts a client's bytes into commands, wherever the reads happen to end.
+
+use std::rc::Rc;
+
+use bytes::{Buf, Bytes, BytesMut};
+
+use super::{BAD_EXPTIME, BAD_FORMAT, Command, ERROR, Line, Style, TOO_LARGE, meta, text};
+use crate::protocol::words::{self, Words};
+use crate::protocol::{Key, Op, Request, Ttl, take};
+
+/// The longest get: 20,000 keys of the greatest length take 5 MB.
+const MAX_GET_LINE: usize = 8 << 20;
+/// The longest line of any other kind.
+const MAX_LINE: usize = 16 << 10;
+
+pub struct Parser {
+    max_value: usize,
+    state: State,
+}
+
+#[derive(Clone, Copy)]
+enum State {
+    /// Before a line, of which `scanned` bytes are known to hold no newline.
+    Line { scanned: usize },
+    /// Before a line whose data block ends this far into the input.
+    Block { end: usize },
+    /// Inside a get. The input starts with `keys` bytes of keys, and the line ends `tail` later.
+    Keys { op: Op, ttl: Ttl, keys: usize, tail: usize },
+    /// Inside a data block that is thrown away.
+    Skip { left: usize },
+}
+
+const START: State = State::Line { scanned: 0 };
+
+impl Parser {
+    pub fn new(max_value: usize) -> Parser {
+        Parser { max_value, state: START }
+    }
+
+    /// How long the input has to be for the next command, if that is known.
+    pub fn wanted(&self) -> usize {
+        match self.state {
+            State::Block { end } => end,
+            _ => 0,
+        }
+    }
+
+    /// Takes the next command off `input`, if all of it is there.
+    #[inline]
+    pub fn next(&mut self, input: &mut BytesMut) -> Option<Command> {
+        match self.state {
+            State::Line { scanned } => self.line(input, scanned),
+            State::Keys { op, ttl, keys, tail } => Some(self.key(input, op, ttl, keys, tail)),
+            State::Block { end } if input.len() < end => None,
+            State::Block { .. } => self.line(input, 0),
+            State::Skip { left } => {
+                let skipped = left.min(input.len());
+                input.advance(skipped);
+                self.state = State::Skip { left: left - skipped };
+                if skipped == left { self.line(input, 0) } else { None }
+            }
+        }
+    }
+
+    fn line(&mut self, input: &mut BytesMut, scanned: usize) -> Option<Command> {
+        self.state = START;
+        // memcached reads a line as a C string, so a NUL hides the rest of it.
+        let found = memchr::memchr2(b'\n', 0, &input[scanned..]).map(|at| scanned + at);
+        let (mut len, newline) = match found {
+            Some(at) if input[at] == b'\n' && scanned == 0 => (at, at),
+            _ => match memchr::memchr(b'\n', &input[scanned..]).map(|at| scanned + at) {
+                Some(at) => (memchr::memchr(0, &input[..at]).unwrap_or(at), at),
+                None => return self.unfinished(input),
+            },
+        };
+        if len == newline && input[..len].ends_with(b"\r") {
+            len -= 1;
+        }
+        if newline > MAX_LINE && is_too_long(&input[..newline]) {
+            return Some(line_too_long());
+        }
+
+        let consumed = newline + 1;
+        let mut words = Words(&input[..len]);
+        let name = words.next().unwrap_or_default();
+        let line = match Op::from_name(name) {
+            Some(op) if op.is_meta() => meta::parse(op, words),
+            Some(op) if op.is_read() => match keys_of(op, words) {
+                Ok((ttl, start, keys)) => {
+                    let start = len - start;
+                    input.advance(start);
+                    return Some(self.key(input, op, ttl, keys, consumed - start - keys));
+                }
+                Err(answer) => Line::error(answer, Style::Plain),
+            },
+            Some(op) => text::parse(op, words),
+            None => text::parse_keyless(name, words),
+        };
+        match line {
+            Line::Whole(command) => {
+                input.advance(consumed);
+                Some(command)
+            }
+            Line::Skip(answer, len) => Some(self.skip(input, consumed, len, Command::answer(answer))),
+            Line::Store(request, style, len) if len > self.max_value => {
+                Some(self.skip(input, consumed, len, too_large(&request, style)))
+            }
+            Line::Store(request, style, len) => self.block(input, consumed, len, request, style),
+        }
+    }
+
+    fn unfinished(&mut self, input: &[u8]) -> Option<Command> {
+        self.state = State::Line { scanned: input.len() };
+        is_too_long(input).then(line_too_long)
+    }
+
+    #[inline]
+    fn key(&mut self, input: &mut BytesMut, op: Op, ttl: Ttl, keys: usize, tail: usize) -> Command {
+        let len = memchr::memchr(b' ', &input[..keys]).unwrap_or(keys);
+        let request = Rc::new(Request { ttl, ..Request::new(op, Key::new(&input[..len])) });
+        if len == keys {
+            input.advance(keys + tail);
+            self.state = START;
+            return Command::Route(request, Style::Plain);
+        }
+        let next = len + input[len..].iter().take_while(|&&byte| byte == b' ').count();
+        input.advance(next);
+        self.state = State::Keys { op, ttl, keys: keys - next, tail };
+        Command::Route(request, Style::MoreKeys)
+    }
+
+    fn block(
+        &mut self,
+        input: &mut BytesMut,
+        start: usize,
+        len: usize,
+        mut request: Rc<Request>,
+        style: Style,
+    ) -> Option<Command> {
+        let end = start + len + 2;
+        match input.get(end - 2..end) {
+            None => {
+                self.state = State::Block { end };
+                None
+            }
+            Some(b"\r\n") => {
+                Rc::make_mut(&mut request).value = take(input, start..end - 2, end);
+                Some(Command::Route(request, style))
+            }
+            Some(_) => {
+                input.advance(end);
+                Some(Command::answer(if style == Style::Silent { "" } else { "CLIENT_ERROR bad data chunk\r\n" }))
+            }
+        }
+    }
+
+    fn skip(&mut self, input: &mut BytesMut, consumed: usize, len: usize, command: Command) -> Command {
+        input.advance(consumed);
+        self.state = State::Skip { left: len + 2 };
+        command
+    }
+}
+
+/// Checks a get. Returns its lifetime, how far before the line's end its keys start, and their length.
+#[inline]
+fn keys_of(op: Op, mut words: Words<'_>) -> Result<(Ttl, usize, usize), &'static str> {
+    let touches = op.is_gat();
+    let ttl = match touches {
+        true => Ttl(words::signed(words.next().ok_or(ERROR)?).ok_or(BAD_EXPTIME)?),
+        false => Ttl::FOREVER,
+    };
+    let is_key = |byte: &u8| *byte != b' ';
+    let (Some(first), Some(last)) = (words.0.iter().position(is_key), words.0.iter().rposition(is_key)) else {
+        return Err(if touches { "END\r\n" } else { ERROR });
+    };
+    let keys = &words.0[first..=last];
+    if has_long_key(keys) {
+        return Err(BAD_FORMAT);
+    }
+    Ok((ttl, words.0.len() - first, keys.len()))
+}
+
+/// Looks for a space in each stretch that is one longer than a key may be.
+#[inline]
+fn has_long_key(mut keys: &[u8]) -> bool {
+    while keys.len() > Key::MAX_LEN {
+        match memchr::memrchr(b' ', &keys[..=Key::MAX_LEN]) {
+            Some(space) => keys = &keys[space + 1..],
+            None => return true,
+        }
+    }
+    false
+}
+
+fn is_too_long(line: &[u8]) -> bool {
+    let is_get = || {
+        let op = Words(&line[..MAX_LINE]).next().and_then(Op::from_name);
+        op.is_some_and(|op| op.is_read() && !op.is_meta())
+    };
+    line.len() > MAX_GET_LINE || line.len() > MAX_LINE && !is_get()
+}
+
+fn line_too_long() -> Command {
+    Command::Close(Bytes::from_static(b"CLIENT_ERROR line too long\r\n"))
+}
+
+/// A refused `set` must not leave the old value behind, so it becomes a delete.
+fn too_large(request: &Request, style: Style) -> Command {
+    let silent = style == Style::Silent;
+    match request.op {
+        Op::Set | Op::Ms => {
+            let delete = Rc::new(Request::delete(request.key.clone()));
+            Command::Route(delete, if silent { Style::Silent } else { Style::TooLarge })
+        }
+        _ => Command::answer(if silent { "" } else { TOO_LARGE }),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse_in_pieces(stream: &[u8], piece: usize) -> Vec<Command> {
+        let (mut parser, mut input, mut commands) = (Parser::new(20), BytesMut::new(), Vec::new());
+        for bytes in stream.chunks(piece) {
+            input.extend_from_slice(bytes);
+            commands.extend(std::iter::from_fn(|| parser.next(&mut input)));
+        }
+        assert!(input.is_empty());
+        commands
+    }
+
+    #[test]
+    fn commands_do_not_depend_on_where_reads_end() {
+        let stream = b"get a  b \r\nset k 1 2 4 noreply\r\na\r\nb\r\nms k 21\r\n123456789012345678901\r\n\
+                       get a\0b c\r\ngat 5 k\nmg YQ== b q v\r\nnonsense\r\nset k 0 0 1\r\nxyzmn\r\n";
+        let whole = parse_in_pieces(stream, stream.len());
+        assert_eq!(whole.len(), 10);
+        for piece in 1..40 {
+            assert_eq!(parse_in_pieces(stream, piece), whole, "pieces of {piece}");
+        }
+    }
+
+    #[test]
+    fn an_oversize_set_becomes_a_delete_and_its_data_is_skipped() {
+        let commands = parse_in_pieces(b"set k 0 0 22\r\nflush_all\r\nflush_all\r\n\r\n", 5);
+        assert_eq!(commands, [Command::Route(Rc::new(Request::delete(Key::new(b"k"))), Style::TooLarge)]);
+    }
+
+    #[test]
+    fn only_a_get_may_have_a_long_line() {
+        let next =
+            |start: &str, len| Parser::new(0).next(&mut (start.to_owned() + &"k ".repeat(len / 2)).as_str().into());
+        assert_eq!(next("get ", MAX_LINE), None);
+        assert_eq!(next("set ", MAX_LINE), Some(line_too_long()));
+        assert_eq!(next("get ", MAX_GET_LINE), Some(line_too_long()));
+    }
+}

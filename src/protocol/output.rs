@@ -1,0 +1,135 @@
+//! Bytes on their way out: small pieces gathered in one buffer, large values by reference.
+
+use std::collections::VecDeque;
+use std::io::IoSlice;
+
+use bytes::{Buf, Bytes};
+
+use super::LARGE_VALUE;
+
+const FIRST_CAPACITY: usize = 4096;
+
+/// Holds no memory while it is empty.
+#[derive(Default)]
+pub struct Output {
+    /// What comes before `tail`.
+    chunks: VecDeque<Bytes>,
+    chunk_bytes: usize,
+    tail: Vec<u8>,
+}
+
+impl Output {
+    #[inline]
+    pub fn put(&mut self, bytes: &[u8]) {
+        if self.tail.capacity() == 0 {
+            self.tail = Vec::with_capacity(FIRST_CAPACITY);
+        }
+        self.tail.extend_from_slice(bytes);
+    }
+
+    /// A space, then the number.
+    #[inline]
+    pub fn put_number(&mut self, number: impl itoa::Integer) {
+        self.put(b" ");
+        self.put(itoa::Buffer::new().format(number).as_bytes());
+    }
+
+    #[inline]
+    pub fn put_value(&mut self, value: &Bytes) {
+        if value.len() < LARGE_VALUE {
+            return self.put(value);
+        }
+        let before = Bytes::copy_from_slice(&self.tail);
+        self.tail.clear();
+        self.push_chunk(before);
+        self.push_chunk(value.clone());
+    }
+
+    /// Moves all of `other` to the end.
+    pub fn append(&mut self, other: &mut Output) {
+        let other = std::mem::take(other);
+        if self.is_empty() {
+            *self = other;
+            return;
+        }
+        self.seal_tail();
+        other.chunks.into_iter().for_each(|chunk| self.push_chunk(chunk));
+        self.tail = other.tail;
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.remaining() == 0
+    }
+
+    fn seal_tail(&mut self) {
+        let tail = std::mem::take(&mut self.tail);
+        self.push_chunk(tail.into());
+    }
+
+    fn push_chunk(&mut self, chunk: Bytes) {
+        if !chunk.is_empty() {
+            self.chunk_bytes += chunk.len();
+            self.chunks.push_back(chunk);
+        }
+    }
+}
+
+impl Buf for Output {
+    fn remaining(&self) -> usize {
+        self.chunk_bytes + self.tail.len()
+    }
+
+    fn chunk(&self) -> &[u8] {
+        self.chunks.front().map_or(&self.tail, |chunk| chunk)
+    }
+
+    fn chunks_vectored<'a>(&'a self, slices: &mut [IoSlice<'a>]) -> usize {
+        let parts = self.chunks.iter().map(|chunk| &chunk[..]).chain([&self.tail[..]]).filter(|part| !part.is_empty());
+        slices.iter_mut().zip(parts).map(|(slice, part)| *slice = IoSlice::new(part)).count()
+    }
+
+    fn advance(&mut self, mut count: usize) {
+        if count == self.remaining() {
+            *self = Output::default();
+            return;
+        }
+        if count > self.chunk_bytes {
+            self.seal_tail();
+        }
+        self.chunk_bytes -= count;
+        while let Some(chunk) = self.chunks.front_mut() {
+            if count < chunk.len() {
+                return chunk.advance(count);
+            }
+            count -= chunk.len();
+            self.chunks.pop_front();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bytes_leave_in_order_however_the_writes_are_cut() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut output, mut put, mut written) = (Output::default(), Vec::new(), Vec::new());
+        for round in 0..400 {
+            let len = if random.u8(..4) == 0 { LARGE_VALUE + round } else { round };
+            let value = Bytes::from(vec![round as u8; len]);
+            put.extend_from_slice(&value);
+            if random.bool() {
+                output.put_value(&value);
+            } else {
+                let mut batch = Output::default();
+                batch.put_value(&value);
+                output.append(&mut batch);
+            }
+            written.extend(output.copy_to_bytes(random.usize(..=output.remaining())));
+        }
+        written.extend(output.copy_to_bytes(output.remaining()));
+        assert!(put == written);
+        assert_eq!(output.tail.capacity(), 0);
+    }
+}

@@ -1,0 +1,170 @@
+//! One command on one key.
+
+use std::rc::Rc;
+
+use bytes::Bytes;
+
+use super::meta::{MAX_FLAG_BYTES, MAX_WORDS};
+use super::{Class, Flags, Item, Key, Op, Reply, Status, Ttl};
+
+/// Fields that the command does not have are zero or empty.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Request {
+    pub op: Op,
+    /// The text command that routes see. It outlasts a translation of `op`, so that a step taken
+    /// for a request goes where the request itself would have gone.
+    pub routed_as: Op,
+    pub key: Key,
+    /// The routing prefix, once it has been taken off the key.
+    pub prefix: Option<Rc<[u8]>>,
+    pub client_flags: u32,
+    /// The item's lifetime; for `lease-get`, the lease's.
+    pub ttl: Ttl,
+    /// The CAS of `cas`, the token of `lease-set`, or the amount of `incr` and `decr`.
+    pub number: u64,
+    pub value: Bytes,
+    /// A meta command's flags, without `q`. A text command has some when it asks for more than text
+    /// can say, and is then sent as a meta command.
+    pub meta: Flags,
+    /// Whether it is a failover or a shadow of what the client asked for.
+    pub diverted: bool,
+    /// The connection that it came on, among those of its worker.
+    pub client: u32,
+    /// The same for all the keys of one get, and different for the connection's next command.
+    pub command: u32,
+}
+
+impl Request {
+    #[inline]
+    pub fn new(op: Op, key: Key) -> Request {
+        Request {
+            op,
+            routed_as: op.text_equivalent(),
+            key,
+            prefix: None,
+            client_flags: 0,
+            ttl: Ttl::FOREVER,
+            number: 0,
+            value: Bytes::new(),
+            meta: Flags::default(),
+            diverted: false,
+            client: 0,
+            command: 0,
+        }
+    }
+
+    /// A meta command, in base64 if the key needs it.
+    pub fn meta(op: Op, key: Key, mut flags: Flags) -> Request {
+        if !key.is_spellable() {
+            flags.set(b'b', b"");
+        }
+        Request { meta: flags, ..Request::new(op, key) }
+    }
+
+    pub fn delete(key: Key) -> Request {
+        match key.is_spellable() {
+            true => Request::new(Op::Delete, key),
+            false => Request::meta(Op::Md, key, Flags::default()),
+        }
+    }
+
+    /// Another command on the same key, which takes that command's own route.
+    pub fn sibling(&self, op: Op) -> Request {
+        Request { prefix: self.prefix.clone(), diverted: self.diverted, ..Request::new(op, self.key.clone()) }
+    }
+
+    /// A command that stores `item` under the same key.
+    pub fn storing(&self, op: Op, item: &Item, ttl: Ttl) -> Request {
+        Request { client_flags: item.client_flags, ttl, value: item.value.clone(), ..self.sibling(op) }
+    }
+
+    pub fn with_key(&self, key: Key) -> Request {
+        Request { key, ..self.clone() }
+    }
+
+    /// Whether memcached will read it as one command and answer once. A route may have lengthened
+    /// the key or added a flag since it was parsed.
+    #[inline]
+    pub fn is_sendable(&self) -> bool {
+        if !self.op.is_meta() {
+            return self.key.fits(false);
+        }
+        let text = self.meta.as_bytes();
+        let most_flags = MAX_WORDS - if self.op == Op::Ms { 3 } else { 2 };
+        self.key.fits(self.meta.has(b'b'))
+            && (text.len() <= 2 * most_flags || text.len() <= MAX_FLAG_BYTES && self.meta.iter().count() <= most_flags)
+    }
+
+    /// Whether it takes effect only if the item is still the one that a read returned.
+    pub fn is_conditional(&self) -> bool {
+        matches!(self.op, Op::Cas | Op::LeaseSet) || self.meta.has(b'C')
+    }
+
+    /// Rewrites every lifetime that the request would give to an item.
+    pub fn map_ttl(&mut self, new: impl Fn(Ttl) -> Ttl) {
+        if !self.op.is_meta() && matches!(self.op.class(), Class::Store | Class::Touch) || self.op.is_gat() {
+            self.ttl = new(self.ttl);
+        }
+        if self.op == Op::Ms && !self.meta.has(b'T') {
+            self.meta.set_number(b'T', Ttl::FOREVER.0);
+        }
+        for letter in [b'T', b'N'] {
+            if let Some(ttl) = self.meta.signed(letter) {
+                self.meta.set_number(letter, new(Ttl(ttl)).0);
+            }
+        }
+    }
+
+    /// Whether it only looks, so that its order among others like it does not matter.
+    #[inline]
+    pub fn only_looks(&self) -> bool {
+        self.op.is_plain_get() || self.op == Op::Mg && !self.meta.as_bytes().iter().any(|byte| b"TNR".contains(byte))
+    }
+
+    /// The flags and lifetime that a storage command gives its item.
+    pub fn stored_as(&self) -> (u32, Ttl) {
+        match self.op {
+            Op::Ms => (self.meta.unsigned(b'F').unwrap_or(0) as u32, Ttl(self.meta.signed(b'T').unwrap_or(0))),
+            _ => (self.client_flags, self.ttl),
+        }
+    }
+
+    /// Whether it adds to a value instead of replacing it.
+    pub fn extends_value(&self) -> bool {
+        matches!(self.op, Op::Append | Op::Prepend) || matches!(self.meta.get(b'M'), Some(b"A" | b"P"))
+    }
+
+    /// What an empty cache that stores nothing would say.
+    pub fn default_reply(&self) -> Reply {
+        match self.op.class() {
+            Class::Store => Reply::Status(Status::NotStored),
+            _ => Reply::MISS,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn capped(op: Op, flags: &[u8]) -> Vec<u8> {
+        let mut request = Request::meta(op, Key::new(b"k"), Flags::from_text(flags));
+        request.map_ttl(|ttl| ttl.capped(Ttl(10), 0));
+        request.meta.as_bytes().to_vec()
+    }
+
+    #[test]
+    fn every_meta_lifetime_is_rewritten() {
+        assert_eq!(capped(Op::Ms, b" F1"), b" F1 T10");
+        assert_eq!(capped(Op::Mg, b" N0 v T5"), b" N10 v T5");
+        assert_eq!(capped(Op::Md, b""), b"");
+    }
+
+    #[test]
+    fn one_flag_too_many_is_not_sendable() {
+        let mut request = Request::meta(Op::Ms, Key::new(b"k"), Flags::of("ACDFIJLMOPRcfhkl"));
+        assert!(request.is_sendable());
+        request.map_ttl(|_| Ttl(1));
+        assert!(!request.is_sendable());
+    }
+}

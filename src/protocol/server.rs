@@ -1,0 +1,230 @@
+//! Requests to memcached, and its replies.
+//!
+//! Every request written here gets exactly one reply: `noreply` and `q` never reach a server.
+
+use bytes::{Buf, Bytes, BytesMut};
+
+use super::words::{Words, decimal};
+use super::{Cause, Class, Code, Failure, Item, Key, MetaReply, Op, Output, Reply, Request, Status, take};
+
+/// memcached's own reply lines stay under 1 KiB.
+const MAX_LINE: usize = 8 * 1024;
+/// The largest item that memcached can be set to hold.
+const MAX_VALUE: u64 = 1 << 30;
+
+/// Writes a request that [`Request::is_sendable`], and that memcached knows.
+#[inline]
+pub fn write_request(request: &Request, out: &mut Output) {
+    let op = request.op;
+    out.put(op.name().as_bytes());
+    if op.is_gat() {
+        out.put_number(request.ttl.0);
+    }
+    out.put(b" ");
+    if request.meta.has(b'b') {
+        out.put(request.key.to_base64().as_bytes());
+    } else {
+        out.put(&request.key);
+    }
+    match (op, op.class()) {
+        (Op::Ms, _) => out.put_number(request.value.len()),
+        (_, Class::Store) => {
+            out.put_number(request.client_flags);
+            out.put_number(request.ttl.0);
+            out.put_number(request.value.len());
+        }
+        (Op::Touch, _) => out.put_number(request.ttl.0),
+        _ => {}
+    }
+    if matches!(op, Op::Cas | Op::Incr | Op::Decr) {
+        out.put_number(request.number);
+    }
+    out.put(request.meta.as_bytes());
+    out.put(b"\r\n");
+    if op.class() == Class::Store {
+        out.put_value(&request.value);
+        out.put(b"\r\n");
+    }
+}
+
+/// Writes one `get` or `gets` line for many keys.
+pub fn write_gets<'a>(op: Op, keys: impl Iterator<Item = &'a Key>, out: &mut Output) {
+    out.put(op.name().as_bytes());
+    for key in keys {
+        out.put(b" ");
+        out.put(key);
+    }
+    out.put(b"\r\n");
+}
+
+/// Why no reply could be read.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Unread {
+    /// The input has to grow to at least this many bytes.
+    Short(usize),
+    /// The bytes are no answer to the request. Nothing more on this connection can be trusted.
+    Nonsense,
+}
+
+/// A part of the reply to a text get.
+#[derive(Debug, PartialEq, Eq)]
+pub enum GetPart {
+    /// The item of the key at this position in `asked`. Those before it are misses.
+    Hit(usize, Item),
+    /// What every key that is left gets: a miss, or an error.
+    End(Reply),
+}
+
+/// Reads the next part of the reply to a get for the keys `asked`, which memcached answers in order.
+#[inline]
+pub fn read_get_part<'a>(input: &mut BytesMut, asked: impl Iterator<Item = &'a Key>) -> Result<GetPart, Unread> {
+    let line = line(input)?;
+    let start = line.len() + 2;
+    let Some(rest) = line.strip_prefix(b"VALUE ") else {
+        let end = if line == b"END" { Reply::MISS } else { error(line)? };
+        input.advance(start);
+        return Ok(GetPart::End(end));
+    };
+    let (position, numbers) = asked
+        .enumerate()
+        .find_map(|(position, key)| Some((position, rest.strip_prefix(&key[..])?.strip_prefix(b" ")?)))
+        .ok_or(Unread::Nonsense)?;
+    let mut numbers = Words(numbers).map(decimal);
+    let (Some(Some(client_flags)), Some(Some(len))) = (numbers.next(), numbers.next()) else {
+        return Err(Unread::Nonsense);
+    };
+    let cas = numbers.next().unwrap_or(Some(0)).ok_or(Unread::Nonsense)?;
+    let end = block_end(input, start, len)?;
+    let value = take(input, start..end - 2, end);
+    Ok(GetPart::Hit(position, Item { client_flags: client_flags as u32, cas, value, ..Item::default() }))
+}
+
+/// Reads the reply to anything but a text get.
+#[inline]
+pub fn read_reply(input: &mut BytesMut, op: Op) -> Result<Reply, Unread> {
+    let line = line(input)?;
+    let consumed = line.len() + 2;
+    let mut words = Words(line);
+    if op.is_meta()
+        && let Some(code) = words.next().and_then(Code::parse)
+        && answers_meta(code, op)
+    {
+        let len = match code {
+            Code::Value => Some(words.next().and_then(decimal).ok_or(Unread::Nonsense)?),
+            _ => None,
+        };
+        let flags = (line.len() - words.0.len()) as u16..line.len() as u16;
+        let end = len.map_or(Ok(consumed), |len| block_end(input, consumed, len))?;
+        return Ok(Reply::Meta(MetaReply { code, wire: take(input, 0..end, end), flags }));
+    }
+    let status = Status::ALL.into_iter().find(|status| status.word() == line && answers_text(*status, op));
+    let reply = match (status, op) {
+        (Some(status), _) => Reply::Status(status),
+        (None, Op::Incr | Op::Decr) => {
+            decimal(line.trim_ascii_end()).map(Reply::Number).map_or_else(|| error(line), Ok)?
+        }
+        (None, _) => error(line)?,
+    };
+    input.advance(consumed);
+    Ok(reply)
+}
+
+/// Reads a reply of one line, such as that to `version`.
+pub fn read_line(input: &mut BytesMut) -> Result<Bytes, Unread> {
+    let len = line(input)?.len();
+    Ok(take(input, 0..len, len + 2))
+}
+
+fn answers_meta(code: Code, op: Op) -> bool {
+    match code {
+        Code::Value => matches!(op, Op::Mg | Op::Ma),
+        Code::Done => op != Op::Me,
+        Code::Miss => op.is_read(),
+        Code::NotFound | Code::NotStored | Code::Exists => !op.is_read(),
+        Code::Debug => op == Op::Me,
+    }
+}
+
+fn answers_text(status: Status, op: Op) -> bool {
+    !op.is_meta()
+        && match status {
+            Status::Stored | Status::NotStored | Status::Exists => op.class() == Class::Store,
+            Status::Deleted => op == Op::Delete,
+            Status::Touched => op == Op::Touch,
+            Status::NotFound => true,
+        }
+}
+
+/// The first line, without its CRLF.
+#[inline]
+fn line(input: &[u8]) -> Result<&[u8], Unread> {
+    match memchr::memchr(b'\n', input) {
+        Some(end) if end <= MAX_LINE => input[..end].strip_suffix(b"\r").ok_or(Unread::Nonsense),
+        None if input.len() <= MAX_LINE => Err(Unread::Short(input.len() + 1)),
+        _ => Err(Unread::Nonsense),
+    }
+}
+
+/// Where a data block of `len` bytes and its CRLF end.
+#[inline]
+fn block_end(input: &[u8], start: usize, len: u64) -> Result<usize, Unread> {
+    if len > MAX_VALUE {
+        return Err(Unread::Nonsense);
+    }
+    let end = start + len as usize + 2;
+    match input.get(end - 2..end) {
+        Some(b"\r\n") => Ok(end),
+        Some(_) => Err(Unread::Nonsense),
+        None => Err(Unread::Short(end)),
+    }
+}
+
+/// A bare `ERROR` is nonsense too: the server has not understood us, and may take a value for commands.
+fn error(line: &[u8]) -> Result<Reply, Unread> {
+    if line.starts_with(b"CLIENT_ERROR") || line.starts_with(b"SERVER_ERROR object too large") {
+        return Ok(Reply::Refused(Bytes::copy_from_slice(line)));
+    }
+    let message = line.strip_prefix(b"SERVER_ERROR").ok_or(Unread::Nonsense)?;
+    Ok(Failure::new(Cause::Remote, String::from_utf8_lossy(message).trim_start()).into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn get_part(input: &str, asked: &[&str]) -> Result<GetPart, Unread> {
+        let asked: Vec<Key> = asked.iter().map(|key| Key::new(key.as_bytes())).collect();
+        read_get_part(&mut input.into(), asked.iter())
+    }
+
+    #[test]
+    fn a_hit_names_the_position_of_its_key() {
+        let item = Item { client_flags: 3, cas: 9, value: "hi".into(), ..Item::default() };
+        assert_eq!(get_part("VALUE ab 3 2 9\r\nhi\r\n", &["a", "ab"]), Ok(GetPart::Hit(1, item)));
+    }
+
+    #[test]
+    fn half_a_value_says_how_much_is_needed() {
+        assert_eq!(get_part("VALUE a 0 5\r\nhi", &["a"]), Err(Unread::Short(20)));
+    }
+
+    #[test]
+    fn a_reply_that_fits_no_request_is_nonsense() {
+        for bad in ["VALUE b 0 1\r\nx\r\n", "VALUE a 0 1\r\nxyz", "VALUE a 0 9999999999\r\n", "STORED\r\n", "ERROR\r\n"]
+        {
+            assert_eq!(get_part(bad, &["a"]), Err(Unread::Nonsense), "{bad}");
+        }
+        for (bad, op) in
+            [("DELETED\r\n", Op::Set), ("HD\r\n", Op::Delete), ("VA 1\r\nx\r\n", Op::Ms), ("7\r\n", Op::Ma)]
+        {
+            assert_eq!(read_reply(&mut bad.into(), op), Err(Unread::Nonsense), "{bad}");
+        }
+    }
+
+    #[test]
+    fn an_oversize_value_is_not_the_servers_failure() {
+        let read = |line: &str| read_reply(&mut line.into(), Op::Set).unwrap().cause();
+        assert_eq!(read("SERVER_ERROR object too large for cache\r\n"), None);
+        assert_eq!(read("SERVER_ERROR out of memory storing object\r\n"), Some(Cause::Remote));
+    }
+}
