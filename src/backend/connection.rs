@@ -1,0 +1,281 @@
+//! The task behind a link: writes its batches, reads the replies and keeps the deadline.
+//!
+//! The first request of a batch wakes the task, which then runs after every client that was
+//! ready. So a turn of the event loop ends in one write for each server, with no timer.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::atomic::Ordering;
+use std::task::{Context, Poll};
+
+use tokio::io::AsyncWriteExt;
+use tokio::time::{Instant, Sleep};
+
+use super::batch::Call;
+use super::direct::Direct;
+use super::link::Task;
+use super::{Link, dial};
+use crate::net::{Input, Stream};
+use crate::protocol::server::{GetPart, Unread, read_get_part, read_reply};
+use crate::protocol::{Cause, Failure, Output, Reply};
+
+/// Reads in a row, before the clients get a turn to pass the replies on.
+const READS_IN_A_TURN: usize = 2;
+
+pub const CLOSED: Failure = Failure::fixed(Cause::Remote, "the server closed the connection");
+pub const NONSENSE: Failure = Failure::fixed(Cause::Remote, "the server's reply does not fit the request");
+
+/// Serves the link until it has no connection and nothing to send.
+pub async fn run(link: Rc<Link>) {
+    loop {
+        let mut connection = match open(&link).await {
+            Ok(stream) => Connection::new(link.clone(), stream),
+            Err(failure) => return fail(&link, Vec::new(), failure),
+        };
+        link.counters().connections_opened.add(1);
+        link.counters().connections.add(1);
+        let ended = poll_fn(|cx| connection.poll(cx)).await;
+        link.counters().connections.subtract(1);
+        if let Err(failure) = ended {
+            return connection.abandon(failure).await;
+        }
+        if link.batch.borrow().is_empty() {
+            link.task.replace(Task::Absent);
+            return;
+        }
+        link.task.replace(Task::Busy);
+    }
+}
+
+async fn open(link: &Link) -> Result<Stream, Failure> {
+    if !link.server.haunted.load(Ordering::Relaxed) {
+        return dial::connect(&link.spec, &link.server.settings).await;
+    }
+    let mut direct = Direct::open(&link.spec, &link.server.settings).await?;
+    direct.settle(|| false).await?;
+    link.server.haunted.store(false, Ordering::Relaxed);
+    Ok(direct.into_stream())
+}
+
+/// Fails the calls that were `sent`, and then those that were not.
+fn fail(link: &Rc<Link>, mut sent: Vec<Call>, failure: Failure) {
+    let unanswered_write = sent.iter().any(|call| call.request.op.writes_value());
+    let mut batch = link.batch.take();
+    batch.close_gets();
+    sent.append(&mut batch.calls);
+    link.server.note_failure(&failure, sent.len(), unanswered_write);
+    link.task.replace(Task::Absent);
+    for call in sent {
+        link.finish(call, failure.clone().into());
+    }
+    link.publish_outstanding();
+}
+
+struct Connection {
+    link: Rc<Link>,
+    stream: Stream,
+    input: Input,
+    /// How long the input has to be for the next reply.
+    wanted: usize,
+    output: Output,
+    sent: VecDeque<Call>,
+    /// When each batch in `sent` was written, and how many of its calls are left.
+    batches: VecDeque<(Instant, usize)>,
+    /// Whether the `END` of a get is due, all of its keys having been answered.
+    end_due: bool,
+    last_reply: Option<Instant>,
+    /// Set no later than the oldest batch's deadline, and moved only when it rings.
+    alarm: Pin<Box<Sleep>>,
+    alarm_set: bool,
+}
+
+impl Connection {
+    fn new(link: Rc<Link>, stream: Stream) -> Connection {
+        Connection {
+            link,
+            stream,
+            input: Input::default(),
+            wanted: 0,
+            output: Output::default(),
+            sent: VecDeque::new(),
+            batches: VecDeque::new(),
+            end_due: false,
+            last_reply: None,
+            alarm: Box::pin(tokio::time::sleep_until(Instant::now())),
+            alarm_set: false,
+        }
+    }
+
+    /// Ready when the connection is over: with `Ok` if no request was the worse for it.
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
+        let waker = match self.link.task.replace(Task::Busy) {
+            Task::Waiting(waker) => waker,
+            _ => cx.waker().clone(),
+        };
+        let read = self.read(cx);
+        self.input.release();
+        let caught_up = match read {
+            Ok(caught_up) => caught_up,
+            // memcached closes idle connections, and that says nothing about its health.
+            Err(failure) if self.sent.is_empty() && self.last_reply.is_some() && failure != NONSENSE => {
+                return Poll::Ready(Ok(()));
+            }
+            Err(failure) => return Poll::Ready(Err(failure)),
+        };
+
+        self.take_batch();
+        if let Poll::Ready(Err(error)) = self.stream.poll_send(cx, &mut self.output) {
+            return Poll::Ready(Err(Failure::new(Cause::Remote, error)));
+        }
+        self.link.publish_outstanding();
+        if self.sent.is_empty() && self.link.closing.get() {
+            return Poll::Ready(Ok(()));
+        }
+        // A deadline is judged only on all that the server has sent: the delay may be our own.
+        if !caught_up {
+            cx.waker().wake_by_ref();
+        } else if self.poll_alarm(cx).is_ready() {
+            return Poll::Ready(if self.sent.is_empty() { Ok(()) } else { Err(Failure::TIMEOUT) });
+        }
+        self.link.task.replace(Task::Waiting(waker));
+        Poll::Pending
+    }
+
+    fn take_batch(&mut self) {
+        let mut batch = self.link.batch.borrow_mut();
+        if batch.is_empty() {
+            return;
+        }
+        batch.close_gets();
+        self.link.counters().batches.observe(batch.calls.len() as u64, 1);
+        self.batches.push_back((Instant::now(), batch.calls.len()));
+        self.sent.extend(batch.calls.drain(..));
+        self.output.append(&mut batch.output);
+    }
+
+    /// Returns whether there is nothing more to read for now.
+    fn read(&mut self, cx: &mut Context<'_>) -> Result<bool, Failure> {
+        for _ in 0..READS_IN_A_TURN {
+            match self.input.poll_fill(&mut self.stream, cx, self.wanted) {
+                Poll::Pending => return Ok(true),
+                Poll::Ready(Ok(0)) => return Err(CLOSED),
+                Poll::Ready(Err(error)) => return Err(Failure::new(Cause::Remote, error)),
+                Poll::Ready(Ok(_)) if self.input.bytes.len() < self.wanted => {}
+                Poll::Ready(Ok(_)) => self.deliver()?,
+            }
+        }
+        Ok(false)
+    }
+
+    fn deliver(&mut self) -> Result<(), Failure> {
+        let before = self.sent.len();
+        self.wanted = 0;
+        let mut outcome = Ok(());
+        while outcome.is_ok() && !self.input.bytes.is_empty() {
+            outcome = self.deliver_one();
+        }
+        if self.sent.len() < before {
+            let now = Instant::now();
+            self.last_reply = Some(now);
+            self.link.server.note_answer();
+            self.time(before - self.sent.len(), now);
+        }
+        match outcome {
+            Err(Unread::Nonsense) => return Err(NONSENSE),
+            Err(Unread::Short(wanted)) => self.wanted = wanted,
+            Ok(()) => {}
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn deliver_one(&mut self) -> Result<(), Unread> {
+        let input = &mut self.input.bytes;
+        if self.end_due {
+            read_get_part(input, std::iter::empty())?;
+            self.end_due = false;
+            return Ok(());
+        }
+        let op = self.sent.front().ok_or(Unread::Nonsense)?.request.op;
+        if !op.is_text_get() {
+            let reply = read_reply(input, op)?;
+            self.finish_next(reply);
+            return Ok(());
+        }
+        let mut more = true;
+        let line = self.sent.iter().take_while(|call| std::mem::replace(&mut more, call.continues));
+        match read_get_part(input, line.map(|call| &call.request.key))? {
+            GetPart::Hit(misses, item) => {
+                (0..misses).for_each(|_| _ = self.finish_next(Reply::MISS));
+                self.end_due = !self.finish_next(Reply::Hit(item));
+            }
+            GetPart::End(reply) => while self.finish_next(reply.clone()) {},
+        }
+        Ok(())
+    }
+
+    /// Returns whether another key of the same get follows.
+    #[inline]
+    fn finish_next(&mut self, reply: Reply) -> bool {
+        let Some(call) = self.sent.pop_front() else { return false };
+        let continues = call.continues;
+        self.link.finish(call, reply);
+        continues
+    }
+
+    /// Records how long the oldest `calls` took.
+    fn time(&mut self, mut calls: usize, now: Instant) {
+        while let Some((sent_at, left)) = self.batches.front_mut().filter(|_| calls > 0) {
+            let ended = calls.min(*left);
+            self.link.counters().latency.observe_time(now - *sent_at, ended as u64);
+            (calls, *left) = (calls - ended, *left - ended);
+            if *left == 0 {
+                self.batches.pop_front();
+            }
+        }
+    }
+
+    /// Ready when the oldest request is overdue, or the connection has been idle too long.
+    fn poll_alarm(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let deadline = match self.batches.front() {
+            Some((sent_at, _)) => *sent_at + self.link.spec.timeout,
+            None => match self.last_reply.zip(self.link.server.settings.max_idle) {
+                Some((last_reply, max_idle)) => last_reply + max_idle,
+                None => return Poll::Pending,
+            },
+        };
+        if self.alarm_set && !self.alarm.is_elapsed() && self.alarm.deadline() <= deadline {
+            return Poll::Pending;
+        }
+        if deadline <= Instant::now() {
+            return Poll::Ready(());
+        }
+        self.alarm.as_mut().reset(deadline);
+        self.alarm_set = true;
+        self.alarm.as_mut().poll(cx)
+    }
+
+    /// Fails everything. If a write is among it, stays until the server has run or dropped that
+    /// write, which it shows by closing its end.
+    async fn abandon(mut self, failure: Failure) {
+        self.time(self.sent.len(), Instant::now());
+        let Connection { link, mut stream, sent, output, input, .. } = self;
+        drop((output, input));
+        let server = link.server.clone();
+        let writer = sent.iter().any(|call| call.request.op.writes_value()).then(|| server.writer());
+        fail(&link, sent.into(), failure);
+        if writer.is_some() {
+            let drained = async {
+                stream.shutdown().await?;
+                tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+            };
+            tokio::select! {
+                _ = drained => {}
+                () = server.stop_waiting.notified() => {}
+                () = server.retired.cancelled() => {}
+            }
+        }
+    }
+}

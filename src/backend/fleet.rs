@@ -1,0 +1,114 @@
+//! The servers of the route file, and each worker's links to them. Both outlast a reload.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::rc::Rc;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use futures::StreamExt;
+use tokio::runtime::Handle;
+
+use super::direct::Direct;
+use super::server::Server;
+use super::{Link, Settings, recovery};
+use crate::config::{self, Address};
+use crate::journal::Journal;
+use crate::metrics::{ServerSnapshot, WorkerCounters};
+use crate::protocol::{Failure, Ttl};
+
+const FLUSHES_AT_ONCE: usize = 64;
+
+pub struct Fleet {
+    pub journal: Journal,
+    /// Whether a client has asked for a lease, so that any server may hold placeholders.
+    pub leases_taken: AtomicBool,
+    settings: Arc<Settings>,
+    /// Where probes and replays run, away from the workers. Without it, none do.
+    recovery: Option<Handle>,
+    servers: Mutex<BTreeMap<Address, Arc<Server>>>,
+}
+
+impl Fleet {
+    pub fn new(settings: Settings, journal: Journal, recovery: Option<Handle>) -> Fleet {
+        Fleet {
+            journal,
+            leases_taken: AtomicBool::new(false),
+            settings: Arc::new(settings),
+            recovery,
+            servers: Mutex::default(),
+        }
+    }
+
+    fn servers(&self) -> MutexGuard<'_, BTreeMap<Address, Arc<Server>>> {
+        self.servers.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn server(&self, spec: &config::Server) -> Arc<Server> {
+        let enlist = || {
+            let account = self.journal.account(&spec.address.to_string());
+            let server = Arc::new(Server::new(spec, self.settings.clone(), account, self.journal.crashed));
+            if let Some(runtime) = &self.recovery {
+                runtime.spawn(server.retired.clone().run_until_cancelled_owned(recovery::tend(server.clone())));
+            }
+            server
+        };
+        let server = self.servers().entry(spec.address.clone()).or_insert_with(enlist).clone();
+        server.set_spec(spec);
+        server
+    }
+
+    /// Retires every other server. What they are owed stays in the journal for a while.
+    pub fn keep_only(&self, specs: &[config::Server]) {
+        let wanted: HashSet<&Address> = specs.iter().map(|spec| &spec.address).collect();
+        for (_, server) in self.servers().extract_if(.., |address, _| !wanted.contains(address)) {
+            server.retired.cancel();
+        }
+        self.journal.keep_only(wanted.iter().map(ToString::to_string));
+    }
+
+    pub fn snapshot(&self) -> Vec<ServerSnapshot> {
+        self.servers().values().map(|server| server.snapshot()).collect()
+    }
+
+    /// Flushes every server, and gives the first failure if there is one.
+    pub async fn flush_all(&self, delay: Ttl) -> Result<(), Failure> {
+        let specs: Vec<_> = self.servers().values().map(|server| server.spec()).collect();
+        let flush = async |spec: config::Server| Direct::open(&spec, &self.settings).await?.flush(delay).await;
+        let outcomes: Vec<_> =
+            futures::stream::iter(specs).map(flush).buffer_unordered(FLUSHES_AT_ONCE).collect().await;
+        outcomes.into_iter().collect()
+    }
+}
+
+/// One worker's links.
+pub struct Links {
+    pub fleet: Arc<Fleet>,
+    pub counters: Arc<WorkerCounters>,
+    worker: usize,
+    links: HashMap<config::Server, Rc<Link>>,
+}
+
+impl Links {
+    pub fn new(fleet: Arc<Fleet>, worker: usize, counters: Arc<WorkerCounters>) -> Links {
+        Links { fleet, counters, worker, links: HashMap::new() }
+    }
+
+    /// A link to each of `specs`. Those that it had already are kept, and any others are closed.
+    pub fn replace(&mut self, specs: &[config::Server]) -> Vec<Rc<Link>> {
+        let mut old = std::mem::take(&mut self.links);
+        let link = |spec: &config::Server| {
+            let new = || Link::new(self.fleet.server(spec), spec.clone(), self.worker, self.counters.clone());
+            let link = old.remove(spec).unwrap_or_else(new);
+            self.links.insert(spec.clone(), link.clone());
+            link
+        };
+        let links = specs.iter().map(link).collect();
+        old.values().for_each(|link| link.close_when_idle());
+        links
+    }
+
+    /// Whether every request that was sent has been answered, or has failed.
+    pub fn are_idle(&self) -> bool {
+        self.links.values().all(|link| link.is_idle())
+    }
+}

@@ -1,0 +1,44 @@
+//! One memcached server: its connections, their batches, its health, and what it is owed.
+//!
+//! ```text
+//! up --(errors)--> down --(probe answers, old writes are over)--> replaying --(nothing owed)--> up
+//! ```
+//!
+//! A [`Server`] is shared by all workers and holds the health. Each worker reaches it through a
+//! [`Link`] of its own, which batches requests onto one pipelined connection.
+
+mod backoff;
+mod batch;
+mod connection;
+mod debt;
+mod dial;
+mod direct;
+mod fleet;
+mod link;
+mod placeholder;
+mod recovery;
+mod reply_to;
+mod server;
+
+pub use debt::Unconfirmed;
+pub use dial::Keepalive;
+pub use fleet::{Fleet, Links};
+pub use link::Link;
+pub use reply_to::{ReplyTo, Slots};
+
+use std::time::Duration;
+
+#[derive(Clone, Debug, Default)]
+pub struct Settings {
+    pub workers: usize,
+    /// Failures in a row that take a server out. With `None`, only an unconfirmed write does.
+    pub strikes: Option<u32>,
+    pub first_probe: Duration,
+    pub longest_probe: Duration,
+    /// For each server and worker.
+    pub max_outstanding: usize,
+    pub connect_retries: u32,
+    pub keepalive: Option<Keepalive>,
+    /// How long a connection may go unused before it is closed.
+    pub max_idle: Option<Duration>,
+}

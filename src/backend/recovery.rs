@@ -1,0 +1,99 @@
+//! Bringing a server back: probe it, wait out the writes that it may still run, deliver what it
+//! is owed, and only then let it be read.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::backoff::Backoff;
+use super::direct::Direct;
+use super::server::Server;
+use crate::journal::Due;
+use crate::metrics::Health;
+use crate::protocol::{Failure, Ttl};
+
+/// How long a server that answers probes has to finish an abandoned connection. After a partition
+/// the kernel may not retry that one for minutes, so it is reset instead.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// Runs for as long as the server is in the route file.
+pub async fn tend(server: Arc<Server>) {
+    let mut backoff = Backoff::new(server.settings.first_probe, server.settings.longest_probe);
+    loop {
+        let up_since = Instant::now();
+        while server.health() == Health::Up {
+            tokio::select! {
+                () = server.went_down.notified() => {}
+                () = server.account.fell_into_debt() => {}
+            }
+        }
+        backoff.note_uptime(up_since.elapsed());
+        // Boxed, so that ten thousand healthy servers do not each carry its state.
+        Box::pin(bring_back(&server, &mut backoff)).await;
+    }
+}
+
+async fn bring_back(server: &Server, backoff: &mut Backoff) {
+    let replayed = server.replayed.load(Relaxed);
+    while server.health() != Health::Up {
+        if server.health() == Health::Down && !server.probe_at_once.swap(false, Relaxed) {
+            tokio::time::sleep(backoff.next(fastrand::f64())).await;
+        }
+        if let Err(failure) = recover(server).await {
+            tracing::debug!(server = server.name, reason = failure.message(), "still down");
+            server.take_down(&failure);
+        }
+    }
+    tracing::info!(server = server.name, replayed = server.replayed.load(Relaxed) - replayed, "server is up");
+}
+
+async fn recover(server: &Server) -> Result<(), Failure> {
+    // It must not come up merely because its last debt is paid.
+    server.advance(Health::Up, Health::Replaying);
+    let mut direct = Direct::open(&server.spec(), &server.settings).await?;
+    let start = Instant::now();
+    let old_writes_may_run = || {
+        if start.elapsed() > PATIENCE {
+            server.stop_waiting.notify_waiters();
+        }
+        server.has_writers()
+    };
+    direct.settle(old_writes_may_run).await?;
+    server.haunted.store(false, Relaxed);
+    server.note_answer();
+    server.advance(Health::Down, Health::Replaying);
+
+    let mut due = Due::Nothing;
+    loop {
+        due = server.account.settle(due).await;
+        match &due {
+            Due::Deletes { keys, .. } => {
+                direct.delete(keys).await?;
+                server.replayed.fetch_add(keys.len() as u64, Relaxed);
+            }
+            Due::Flush { .. } => {
+                tracing::warn!(server = server.name, "flushing the server, because what it missed is not all known");
+                direct.flush(Ttl(0)).await?;
+            }
+            Due::Unknown => {
+                stay_out(server).await;
+                return Ok(());
+            }
+            Due::Nothing => {
+                server.advance(Health::Replaying, Health::Up);
+                return Ok(());
+            }
+        }
+    }
+}
+
+async fn stay_out(server: &Server) {
+    tracing::error!(
+        server = server.name,
+        "the server stays out, because what it missed is not all known; restart with --journal-overflow flush \
+         to have it flushed, or accept its old values with `memrouter journal drop`"
+    );
+    while server.health() != Health::Down {
+        server.went_down.notified().await;
+    }
+}

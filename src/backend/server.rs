@@ -1,0 +1,154 @@
+//! What all workers know about a server.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+use super::Settings;
+use super::debt::UnconfirmedKeys;
+use crate::config;
+use crate::journal::Account;
+use crate::metrics::{Health, ServerCounters, ServerSnapshot};
+use crate::protocol::{Cause, Failure};
+
+pub struct Server {
+    pub name: String,
+    pub settings: Arc<Settings>,
+    pub account: Arc<Account>,
+    pub unconfirmed: UnconfirmedKeys,
+    /// How the latest route file says to reach it.
+    spec: Mutex<config::Server>,
+    health: AtomicU8,
+    strikes: AtomicU32,
+    unreachable: AtomicBool,
+    /// Whether it is out only as a precaution, so that the first probe need not wait.
+    pub probe_at_once: AtomicBool,
+    pub went_down: Notify,
+    /// Connections that carry a write which the server has not answered, and may yet run.
+    writers: AtomicUsize,
+    /// Tells the abandoned ones among them to stop waiting for the server.
+    pub stop_waiting: Notify,
+    /// Whether a process before this one may have left such connections behind.
+    pub haunted: AtomicBool,
+    pub replayed: AtomicU64,
+    /// Cancelled when it leaves the route file.
+    pub retired: CancellationToken,
+    counters: Box<[OnceLock<Arc<ServerCounters>>]>,
+}
+
+/// Counts as one of a server's writers for as long as it lives.
+pub struct Writer(Arc<Server>);
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.0.writers.fetch_sub(1, SeqCst);
+    }
+}
+
+impl Server {
+    pub fn new(spec: &config::Server, settings: Arc<Settings>, account: Arc<Account>, after_crash: bool) -> Server {
+        let health = if account.is_clear() { Health::Up } else { Health::Down };
+        Server {
+            name: spec.address.to_string(),
+            counters: (0..settings.workers).map(|_| OnceLock::new()).collect(),
+            settings,
+            account,
+            unconfirmed: UnconfirmedKeys::default(),
+            spec: Mutex::new(spec.clone()),
+            health: AtomicU8::new(health as u8),
+            strikes: AtomicU32::new(0),
+            unreachable: AtomicBool::new(false),
+            probe_at_once: AtomicBool::new(health == Health::Down),
+            went_down: Notify::new(),
+            writers: AtomicUsize::new(0),
+            stop_waiting: Notify::new(),
+            haunted: AtomicBool::new(after_crash),
+            replayed: AtomicU64::new(0),
+            retired: CancellationToken::new(),
+        }
+    }
+
+    pub fn spec(&self) -> config::Server {
+        self.spec.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub fn set_spec(&self, spec: &config::Server) {
+        *self.spec.lock().unwrap_or_else(PoisonError::into_inner) = spec.clone();
+    }
+
+    /// A debt takes it out for every worker from the moment that the journal has it.
+    #[inline]
+    pub fn health(&self) -> Health {
+        match Health::ALL[usize::from(self.health.load(SeqCst))] {
+            Health::Up if !self.account.is_clear() => Health::Replaying,
+            health => health,
+        }
+    }
+
+    /// Takes a step towards being up, unless it has failed since it was `from`.
+    pub fn advance(&self, from: Health, to: Health) -> bool {
+        self.health.compare_exchange(from as u8, to as u8, SeqCst, SeqCst).is_ok()
+    }
+
+    #[inline]
+    pub fn note_answer(&self) {
+        if self.strikes.load(Relaxed) != 0 {
+            self.strikes.store(0, Relaxed);
+        }
+    }
+
+    /// Judges a connection's failure, which cost `requests` their answers.
+    pub fn note_failure(&self, failure: &Failure, requests: usize, unanswered_write: bool) {
+        let count = u32::try_from(requests).unwrap_or(u32::MAX);
+        let strikes = self.strikes.fetch_add(count, Relaxed).saturating_add(count);
+        let unreachable = matches!(failure.cause, Cause::ConnectError | Cause::ConnectTimeout);
+        let failing = self.settings.strikes.is_some_and(|limit| unreachable || strikes >= limit);
+        // A write that may still run could undo whatever is sent after it.
+        if failing || unanswered_write {
+            self.probe_at_once.store(!failing, Relaxed);
+            self.take_down(failure);
+        }
+    }
+
+    pub fn take_down(&self, failure: &Failure) {
+        self.unreachable.store(matches!(failure.cause, Cause::ConnectError | Cause::ConnectTimeout), Relaxed);
+        if self.health.swap(Health::Down as u8, SeqCst) != Health::Down as u8 {
+            tracing::warn!(server = self.name, reason = failure.message(), "server is down");
+            self.went_down.notify_one();
+        }
+    }
+
+    pub fn writer(self: &Arc<Self>) -> Writer {
+        self.writers.fetch_add(1, SeqCst);
+        Writer(self.clone())
+    }
+
+    pub fn has_writers(&self) -> bool {
+        self.writers.load(SeqCst) > 0
+    }
+
+    pub fn counters(&self, worker: usize) -> Arc<ServerCounters> {
+        self.counters[worker].get_or_init(Arc::default).clone()
+    }
+
+    pub fn snapshot(&self) -> ServerSnapshot {
+        let mut counters: Option<Box<ServerCounters>> = None;
+        for worker in self.counters.iter().filter_map(OnceLock::get) {
+            counters.get_or_insert_default().absorb(worker);
+        }
+        ServerSnapshot {
+            name: self.name.clone(),
+            timeout: self.spec().timeout,
+            health: self.health(),
+            strikes: self.strikes.load(Relaxed),
+            unreachable: self.unreachable.load(Relaxed),
+            owed: self.account.owed(),
+            overflowed: self.account.is_overflowed(),
+            replayed: self.replayed.load(Relaxed),
+            counters,
+        }
+    }
+}

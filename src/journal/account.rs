@@ -1,0 +1,101 @@
+//! What one server is owed, as the rest of the proxy sees it.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, mpsc};
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use tokio::sync::{Notify, oneshot};
+
+use super::writer::Order;
+use super::{Refusal, confirm};
+
+const OVERFLOWED: u64 = 1 << 63;
+
+pub struct Account {
+    pub(super) stem: String,
+    /// The number of keys owed, and [`OVERFLOWED`]. Only the journal's thread writes it, and does
+    /// so before it confirms a debt.
+    balance: AtomicU64,
+    in_debt: Notify,
+    orders: mpsc::Sender<Order>,
+}
+
+/// The next step towards a clear account.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Due {
+    Nothing,
+    /// `mark` keeps a key that is owed again meanwhile from being struck off.
+    Deletes {
+        keys: Vec<Box<[u8]>>,
+        mark: u64,
+    },
+    Flush {
+        mark: u64,
+    },
+    /// Debts were lost, and flushing is not allowed.
+    Unknown,
+}
+
+impl Account {
+    pub(super) fn new(stem: &str, orders: mpsc::Sender<Order>) -> Arc<Account> {
+        Arc::new(Account { stem: stem.into(), balance: AtomicU64::new(0), in_debt: Notify::new(), orders })
+    }
+
+    #[inline]
+    pub fn is_clear(&self) -> bool {
+        self.balance.load(Ordering::SeqCst) == 0
+    }
+
+    pub fn owed(&self) -> u64 {
+        self.balance.load(Ordering::Relaxed) & !OVERFLOWED
+    }
+
+    pub fn is_overflowed(&self) -> bool {
+        self.balance.load(Ordering::Relaxed) & OVERFLOWED != 0
+    }
+
+    /// Wakes one waiter when the account stops being clear.
+    pub async fn fell_into_debt(&self) {
+        self.in_debt.notified().await;
+    }
+
+    pub(super) fn publish(&self, owed: usize, overflowed: bool) {
+        let balance = owed as u64 | if overflowed { OVERFLOWED } else { 0 };
+        if self.balance.swap(balance, Ordering::SeqCst) == 0 && balance != 0 {
+            self.in_debt.notify_one();
+        }
+    }
+
+    /// Records a delete. Once that has succeeded, it is on disk and the account is not clear.
+    pub fn owe(self: &Arc<Self>, key: &[u8]) -> BoxFuture<'static, Result<(), Refusal>> {
+        let (account, key) = (self.clone(), key.into());
+        confirm(&self.orders, |done| Order::Owe { account, key, done }).boxed()
+    }
+
+    /// Records a delete that falls due only if the process dies while the [`Hold`] lasts.
+    pub fn hold(self: &Arc<Self>, key: &[u8]) -> (Hold, BoxFuture<'static, Result<(), Refusal>>) {
+        let hold = Hold { account: self.clone(), key: key.into() };
+        let (account, key) = (self.clone(), key.into());
+        (hold, confirm(&self.orders, |done| Order::Hold { account, key, done }).boxed())
+    }
+
+    /// Strikes off what has been `delivered`, and says what is due next.
+    pub async fn settle(self: &Arc<Self>, delivered: Due) -> Due {
+        let (next, answer) = oneshot::channel();
+        self.orders.send(Order::Settle { account: self.clone(), delivered, next }).ok();
+        answer.await.unwrap_or(Due::Unknown)
+    }
+}
+
+pub struct Hold {
+    account: Arc<Account>,
+    key: Box<[u8]>,
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let order = Order::Release { account: self.account.clone(), key: std::mem::take(&mut self.key) };
+        self.account.orders.send(order).ok();
+    }
+}

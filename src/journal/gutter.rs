@@ -1,0 +1,70 @@
+//! Until when a gutter may still hold something.
+//!
+//! While it may, a write to the owner has to clear the gutter's copy, or the next outage would
+//! revive it. The time is on disk so that a restart does not forget.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, mpsc};
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
+
+use super::writer::Order;
+use super::{Refusal, confirm};
+use crate::protocol::unix_now;
+
+/// The time on disk runs this many seconds ahead, so that it is seldom written.
+const SAVED_AHEAD: u64 = 5;
+
+/// Times are Unix seconds.
+pub struct GutterWindow {
+    /// Zero while closed, so that the usual check reads no clock.
+    until: AtomicU64,
+    saved: Arc<AtomicU64>,
+    /// The start of this process, if nothing is known of the time before it.
+    unknown_before: Option<u64>,
+    orders: mpsc::Sender<Order>,
+}
+
+impl GutterWindow {
+    pub(super) fn new(saved: Option<u64>, orders: mpsc::Sender<Order>) -> GutterWindow {
+        GutterWindow {
+            until: AtomicU64::new(saved.unwrap_or(0)),
+            saved: Arc::default(),
+            unknown_before: saved.is_none().then(unix_now),
+            orders,
+        }
+    }
+
+    /// Tells of a gutter whose items last `seconds`. With no record of the past, it may hold some now.
+    pub fn declare(&self, seconds: u64) {
+        if let Some(start) = self.unknown_before {
+            self.until.fetch_max(start + seconds, Ordering::SeqCst);
+        }
+    }
+
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        let until = self.until();
+        if until != 0 && until < unix_now() {
+            return self.until.compare_exchange(until, 0, Ordering::SeqCst, Ordering::SeqCst).is_err();
+        }
+        until != 0
+    }
+
+    pub(super) fn until(&self) -> u64 {
+        self.until.load(Ordering::SeqCst)
+    }
+
+    /// Keeps it open for `seconds`. If the disk has yet to hear of that, returns the wait for it.
+    pub fn extend(&self, seconds: u64) -> Option<BoxFuture<'static, Result<(), Refusal>>> {
+        let until = unix_now() + seconds;
+        if self.until() < until {
+            self.until.fetch_max(until, Ordering::SeqCst);
+        }
+        (self.saved.load(Ordering::SeqCst) < until).then(|| {
+            let (until, saved) = (self.until() + SAVED_AHEAD, self.saved.clone());
+            confirm(&self.orders, move |done| Order::Gutter { until, saved, done }).boxed()
+        })
+    }
+}
