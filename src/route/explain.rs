@@ -1,0 +1,63 @@
+//! A key's paths, drawn for a person.
+
+use std::fmt::Write;
+
+use indexmap::IndexMap;
+
+use super::{Path, Router, When};
+use crate::config::{Node, Plan};
+use crate::protocol::{Key, Op, Request};
+
+impl Router {
+    /// One tree for each group of commands that take the same path.
+    pub fn explain(&self, key: &Key) -> String {
+        let plan = self.plan();
+        let mut groups: IndexMap<String, Vec<&str>> = IndexMap::new();
+        for op in Op::ALL.into_iter().filter(|op| !op.is_meta()) {
+            let mut tree = String::new();
+            draw_children(&plan, &self.path(Request::new(op, key.clone())), "", &mut tree);
+            groups.entry(tree).or_default().push(op.name());
+        }
+        groups.iter().map(|(tree, commands)| format!("{}\n{tree}\n", commands.join(", "))).collect()
+    }
+}
+
+fn draw_children(plan: &Plan, parent: &Path, indent: &str, out: &mut String) {
+    let ends_here = matches!(plan[parent.node], Node::Server { .. } | Node::Null | Node::DevNull | Node::Error(_));
+    if parent.next.is_empty() && !ends_here {
+        writeln!(out, "{indent}└─ no route").ok();
+    }
+    for (index, path) in parent.next.iter().enumerate() {
+        let (branch, deeper) = if index + 1 == parent.next.len() { ("└─", "   ") } else { ("├─", "│  ") };
+        let when = match path.when {
+            When::Always => "",
+            When::Sometimes => "sometimes: ",
+            When::AfterFailure => "on failure: ",
+            When::AfterMiss => "on a miss: ",
+            When::Background => "in the background: ",
+        };
+        let key = if path.key == parent.key { String::new() } else { format!(", as {:?}", path.key) };
+        let state = if path.server.as_ref().is_some_and(|(_, up)| !up) { ", out" } else { "" };
+        writeln!(out, "{indent}{branch} {when}{}{state}{key}", label(plan, &plan[path.node])).ok();
+        draw_children(plan, path, &format!("{indent}{deeper}"), out);
+    }
+}
+
+/// A route's type, with the settings that tell it from others of that type.
+pub fn label(plan: &Plan, node: &Node) -> String {
+    let name = node.name();
+    match node {
+        Node::Server { server, pool, index, .. } => {
+            format!("{} (pool {}, server {index})", plan[*server].address, plan[*pool].name)
+        }
+        Node::Hash(hash) => match &hash.pool {
+            Some(pool) => format!("{name} {pool} ({})", hash.hasher.name()),
+            None => format!("{name} ({})", hash.hasher.name()),
+        },
+        Node::Failover(failover) => {
+            failover.cap.map_or(name.into(), |cap| format!("{name} (fallback items last {cap} s)"))
+        }
+        Node::Error(error) => format!("{name} ({})", error.message),
+        _ => name.into(),
+    }
+}

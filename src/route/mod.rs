@@ -1,0 +1,118 @@
+//! The route tree: one file for each kind of route, built from the plan by each worker.
+//!
+//! Sending is a plain call, so a request is in its server's batch before the next one is parsed.
+//! A route that needs a second step takes it when the first reply comes, through [`ReplyTo`].
+
+mod all;
+mod big_value;
+mod blackhole;
+mod bucket;
+mod build;
+mod explain;
+mod failover;
+mod fan_out;
+mod hash;
+mod key_split;
+mod l1l2;
+mod latency;
+mod lease;
+mod migrate;
+mod miss_failover;
+mod modify_exptime;
+mod modify_key;
+mod operation;
+mod outstanding;
+mod path;
+mod prefix;
+mod purge;
+mod random;
+mod rate_limit;
+mod recent;
+mod remote_marker;
+mod root;
+mod router;
+mod server;
+mod shadow;
+mod slow_warm_up;
+mod terminal;
+mod traits;
+mod vote;
+mod warm_up;
+
+pub use path::{Path, When};
+pub use router::Router;
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use crate::backend::{Fleet, ReplyTo};
+use crate::config::NodeId;
+use crate::metrics::WorkerCounters;
+use crate::protocol::{Reply, Request};
+
+/// What the command line says about routing.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Settings {
+    pub invalid_route_to_default: bool,
+    pub allow_only_gets: bool,
+    /// For each shadowed server and worker.
+    pub max_shadow_requests: usize,
+}
+
+trait Route {
+    /// Must lead to exactly one reply on `to`.
+    fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo);
+
+    /// Every child that the request could reach from here, without sending anything. This is how
+    /// `explain` draws a path, and how a missed write finds the servers that it is owed to.
+    fn hops(&self, request: &Rc<Request>) -> Vec<Hop>;
+
+    fn as_server(&self) -> Option<&server::Server> {
+        None
+    }
+}
+
+struct Hop {
+    when: When,
+    child: Handle,
+    request: Rc<Request>,
+}
+
+/// A route, as its parents hold it.
+#[derive(Clone)]
+struct Handle {
+    route: Rc<dyn Route>,
+    id: NodeId,
+}
+
+impl Handle {
+    #[inline]
+    fn send(&self, request: impl Into<Rc<Request>>, to: ReplyTo) {
+        self.route.clone().send(request.into(), to);
+    }
+
+    /// Sends at once, not when the future is first polled.
+    fn ask<R: Into<Rc<Request>>>(&self, request: R) -> impl Future<Output = Reply> + use<R> {
+        let (to, reply) = ReplyTo::future();
+        self.send(request, to);
+        reply
+    }
+
+    fn hop(&self, when: When, request: &Rc<Request>) -> Hop {
+        Hop { when, child: self.clone(), request: request.clone() }
+    }
+
+    /// The hops of a route that passes the request to this child alone.
+    fn only_hop(&self, request: &Rc<Request>) -> Vec<Hop> {
+        vec![self.hop(When::Always, request)]
+    }
+}
+
+/// What the routes of one worker share, from one route file to the next.
+struct Context {
+    settings: Settings,
+    fleet: Arc<Fleet>,
+    counters: Arc<WorkerCounters>,
+    misses: Rc<RefCell<lease::Misses>>,
+}

@@ -1,0 +1,39 @@
+//! `OperationSelectorRoute` and `RoutingGroupRoute`: the command picks the child.
+
+use std::rc::Rc;
+
+use super::build::Builder;
+use super::{Handle, Hop, Route};
+use crate::backend::ReplyTo;
+use crate::config::{Operation, node};
+use crate::protocol::{Cause, Failure, Op, Request};
+
+pub struct OperationSelector {
+    children: [Option<Handle>; Op::ALL.len()],
+}
+
+impl OperationSelector {
+    pub fn new(node: &node::OperationSelector, builder: &Builder) -> OperationSelector {
+        let child = |op: Op| node.table[Operation::from_name(op.name())? as usize].map(|id| builder.child(id));
+        OperationSelector { children: Op::ALL.map(child) }
+    }
+
+    fn child(&self, request: &Request) -> Option<&Handle> {
+        self.children[request.routed_as as usize].as_ref()
+    }
+}
+
+impl Route for OperationSelector {
+    fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
+        let Some(child) = self.child(&request) else {
+            let name = request.routed_as.name();
+            let message = format!("no route for {name}: add \"{name}\" to operation_policies, or a default_policy");
+            return to.send(Failure::new(Cause::NoRoute, message).into());
+        };
+        child.send(request, to);
+    }
+
+    fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {
+        self.child(request).map_or_else(Vec::new, |child| child.only_hop(request))
+    }
+}

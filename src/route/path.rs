@@ -1,0 +1,76 @@
+//! Where a request could go, as a tree that can be drawn.
+
+use std::rc::Rc;
+
+use super::{Handle, Hop};
+use crate::config::NodeId;
+use crate::protocol::{Key, Request};
+
+/// When a request takes a hop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum When {
+    Always,
+    /// By chance or by load, as one of several.
+    Sometimes,
+    AfterFailure,
+    /// After a miss or a failure.
+    AfterMiss,
+    /// Always, with no say in the reply.
+    Background,
+}
+
+impl When {
+    /// The hops of a route that always sends to its first child, and to the others at this time.
+    pub(super) fn after_first<'a>(
+        self,
+        children: impl IntoIterator<Item = &'a Handle>,
+        request: &Rc<Request>,
+    ) -> Vec<Hop> {
+        let times = std::iter::once(When::Always).chain(std::iter::repeat(self));
+        children.into_iter().zip(times).map(|(child, when)| child.hop(when, request)).collect()
+    }
+}
+
+pub struct Path {
+    pub node: NodeId,
+    pub when: When,
+    /// The key as it arrives here; at a server, as the server sees it.
+    pub key: Key,
+    /// The name of the server that this is, and whether it is up.
+    pub server: Option<(String, bool)>,
+    pub next: Vec<Path>,
+}
+
+impl From<Hop> for Path {
+    fn from(Hop { when, child, request }: Hop) -> Path {
+        let server = child.route.as_server();
+        Path {
+            node: child.id,
+            when,
+            key: server.map_or_else(|| request.key.clone(), |server| server.key_of(&request)),
+            server: server.map(|server| (server.link.name().to_owned(), server.link.is_up())),
+            next: child.route.hops(&request).into_iter().map(Path::from).collect(),
+        }
+    }
+}
+
+impl Path {
+    /// Lists the servers that the request would reach now if all were empty. Returns whether any
+    /// of them would answer.
+    pub fn servers(&self, reached: &mut Vec<String>) -> bool {
+        if let Some((name, up)) = &self.server {
+            reached.extend(up.then(|| name.clone()));
+            return *up;
+        }
+        let mut answered = false;
+        for (index, next) in self.next.iter().enumerate() {
+            match next.when {
+                When::AfterFailure if answered => {}
+                When::Sometimes if index > 0 => {}
+                When::Background => _ = next.servers(reached),
+                _ => answered |= next.servers(reached),
+            }
+        }
+        answered
+    }
+}

@@ -1,0 +1,80 @@
+//! One worker's routes, as the rest of the proxy uses them.
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::build::build;
+use super::traits::has_second_step;
+use super::{Context, Handle, Path, Settings, When};
+use crate::backend::{self, Fleet, Links, ReplyTo};
+use crate::config::Plan;
+use crate::journal::{self, Journal, Overflow};
+use crate::protocol::Request;
+
+pub struct Router {
+    root: RefCell<Handle>,
+    plan: RefCell<Arc<Plan>>,
+    links: RefCell<Links>,
+    context: Rc<Context>,
+    /// Stays set after a reload, which requests with a second step to come may outlast.
+    has_second_steps: Cell<bool>,
+}
+
+impl Router {
+    pub fn new(plan: Arc<Plan>, settings: Settings, mut links: Links) -> Router {
+        let (fleet, counters) = (links.fleet.clone(), links.counters.clone());
+        let context = Rc::new(Context { settings, fleet, counters, misses: Rc::default() });
+        Router {
+            root: RefCell::new(build(&plan, &context, &mut links)),
+            has_second_steps: Cell::new(plan.nodes.iter().any(has_second_step)),
+            plan: RefCell::new(plan),
+            links: RefCell::new(links),
+            context,
+        }
+    }
+
+    /// A router that is good only for [`Router::path`]. It needs no runtime and opens no socket.
+    pub fn offline(plan: Arc<Plan>, settings: Settings) -> io::Result<Router> {
+        let journal =
+            Journal::in_memory(journal::Settings { max_bytes: 0, overflow: Overflow::Refuse, keep: Duration::ZERO })?;
+        let fleet = Fleet::new(backend::Settings::default(), journal, None);
+        Ok(Router::new(plan, settings, Links::new(Arc::new(fleet), 0, Arc::default())))
+    }
+
+    /// Requests under way finish on the old routes.
+    pub fn reload(&self, plan: Arc<Plan>) {
+        self.root.replace(build(&plan, &self.context, &mut self.links.borrow_mut()));
+        self.has_second_steps.update(|had| had || plan.nodes.iter().any(has_second_step));
+        self.plan.replace(plan);
+    }
+
+    pub fn plan(&self) -> Arc<Plan> {
+        self.plan.borrow().clone()
+    }
+
+    #[inline]
+    pub fn send(&self, request: Rc<Request>, to: ReplyTo) {
+        self.root.borrow().send(request, to);
+    }
+
+    /// Whether two commands on one key reach each server in the order sent. If not, the sender
+    /// must let the first finish before it sends the second.
+    #[inline]
+    pub fn keeps_order(&self) -> bool {
+        !self.has_second_steps.get() && !self.context.fleet.leases_taken.load(Ordering::Relaxed)
+    }
+
+    /// Everywhere that a request could go.
+    pub fn path(&self, request: Request) -> Path {
+        Path::from(self.root.borrow().hop(When::Always, &Rc::new(request)))
+    }
+
+    /// Whether no server has anything to answer, even in the background.
+    pub fn is_idle(&self) -> bool {
+        self.links.borrow().are_idle()
+    }
+}

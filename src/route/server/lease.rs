@@ -1,0 +1,61 @@
+//! `lease-get` and `lease-set` on stock memcached.
+//!
+//! A lease is the placeholder that `mg` makes with `N`, and its token is the placeholder's CAS.
+//! Any delete or write changes that, so the fill, an `ms` with `C`, then fails.
+
+use std::rc::Rc;
+use std::sync::atomic::Ordering;
+
+use super::Server;
+use crate::backend::ReplyTo;
+use crate::metrics::Event;
+use crate::protocol::translate::{from_meta, is_hidden, to_meta};
+use crate::protocol::{Flags, Item, Op, Reply, Request, Status, Ttl, unix_now};
+
+/// How many seconds a lease lasts where no `LeaseRoute` says.
+pub const DEFAULT_LEASE: Ttl = Ttl(10);
+
+impl Server {
+    pub(super) fn lease_get(self: Rc<Self>, request: &Request, to: ReplyTo) {
+        if !self.has_placeholders() {
+            self.context.fleet.leases_taken.store(true, Ordering::Relaxed);
+        }
+        // memcached's clock ticks in seconds, so a lifetime can end up to one early.
+        let seconds = i64::from(if request.ttl == Ttl::FOREVER { DEFAULT_LEASE } else { request.ttl }.0) + 1;
+        let ttl = Ttl::lasting(seconds, unix_now());
+        let key = request.key.clone();
+        let take = Request::meta(Op::Mg, key.clone(), Flags::default().with(b'N', ttl.0).and("vfct"));
+        let link = self.link.clone();
+        let judge = move |reply: Reply| {
+            let (Reply::Meta(meta), Some(item)) = (&reply, reply.item()) else {
+                return to.send(if reply.is_error() { reply } else { Reply::MISS });
+            };
+            if !is_hidden(meta) {
+                return to.send(Reply::Hit(item));
+            }
+            let granted = meta.has(b'W');
+            self.context.counters.count(if granted { Event::LeaseGranted } else { Event::LeaseDenied });
+            let lease = Reply::Lease { item: Item { cas: self.tag.flip(item.cas), ..item }, granted };
+            if !granted || meta.number(b't').is_some_and(|left| left as i64 <= seconds) {
+                return to.send(lease);
+            }
+            // The lease on a stale value lasts as long as the value, so that must not outlast a lease.
+            let shorten = Request::meta(Op::Mg, key, Flags::default().with(b'T', ttl.0));
+            self.forward(Rc::new(shorten), to.map(|_| lease));
+        };
+        link.send(Rc::new(Request { diverted: request.diverted, ..take }), ReplyTo::then(judge));
+    }
+
+    pub(super) fn lease_set(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
+        let fill = to_meta(&Request { number: self.tag.flip(request.number), ..(*request).clone() });
+        let counters = self.context.counters.clone();
+        let judge = move |reply| match from_meta(&request, reply) {
+            Reply::Status(Status::Exists | Status::NotFound) => {
+                counters.count(Event::FillRefused);
+                Reply::Status(Status::NotStored)
+            }
+            reply => reply,
+        };
+        self.forward(Rc::new(fill), to.map(judge));
+    }
+}

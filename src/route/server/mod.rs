@@ -1,0 +1,102 @@
+//! The leaf of the tree: one server. Here a request becomes something that stock memcached knows.
+
+mod guard;
+mod lease;
+mod tag;
+
+use std::rc::Rc;
+use std::sync::atomic::Ordering;
+
+use super::build::Builder;
+use super::traits::ServerTraits;
+use super::{Context, Hop, Route};
+use crate::backend::{Link, ReplyTo};
+use crate::config::ServerId;
+use crate::protocol::translate::{from_meta, to_meta};
+use crate::protocol::{Class, Key, Op, Reply, Request};
+pub use lease::DEFAULT_LEASE;
+use tag::Tag;
+
+pub struct Server {
+    pub link: Rc<Link>,
+    keep_routing_prefix: bool,
+    /// Whether deletes that it misses are owed to it.
+    pub journal: bool,
+    traits: ServerTraits,
+    tag: Tag,
+    context: Rc<Context>,
+}
+
+impl Server {
+    pub fn new(id: ServerId, keep_routing_prefix: bool, journal: bool, builder: &Builder) -> Server {
+        let link = builder.links[id.0].clone();
+        let (traits, context) = (builder.traits[id.0], builder.context.clone());
+        Server { tag: Tag::of(link.name()), link, keep_routing_prefix, journal, traits, context }
+    }
+
+    /// The key as the server has it.
+    pub fn key_of(&self, request: &Request) -> Key {
+        match &request.prefix {
+            Some(prefix) if self.keep_routing_prefix => Key::joined(&[prefix, &request.key]),
+            _ => request.key.clone(),
+        }
+    }
+
+    /// Sends a command that memcached knows, as it is.
+    #[inline]
+    pub fn forward(&self, request: Rc<Request>, to: ReplyTo) {
+        if self.journal && request.op.class() == Class::Delete {
+            self.link.send_or_owe(request, to);
+        } else {
+            self.link.send(request, to);
+        }
+    }
+
+    /// Sends a command as it is if memcached can take it so, or else as its meta equivalent.
+    #[inline]
+    fn translate(&self, request: Rc<Request>, to: ReplyTo) {
+        if request.op.is_meta() || request.meta.is_empty() && request.key.is_spellable() {
+            return self.forward(request, to);
+        }
+        self.forward(Rc::new(to_meta(&request)), to.map(move |reply| from_meta(&request, reply)));
+    }
+
+    async fn ask(&self, request: impl Into<Rc<Request>>) -> Reply {
+        let (to, reply) = ReplyTo::future();
+        self.translate(request.into(), to);
+        reply.await
+    }
+
+    #[inline]
+    fn has_placeholders(&self) -> bool {
+        self.traits.placeholders || self.context.fleet.leases_taken.load(Ordering::Relaxed)
+    }
+}
+
+impl Route for Server {
+    fn send(self: Rc<Self>, mut request: Rc<Request>, mut to: ReplyTo) {
+        if self.keep_routing_prefix && request.prefix.is_some() {
+            request = Rc::new(request.with_key(self.key_of(&request)));
+        }
+        if self.traits.stands_in {
+            to = self.tag.apply(&mut request, to);
+        }
+        match request.op {
+            Op::Get | Op::Gets if self.traits.stale_values => self.get_fresh(request, to),
+            Op::Get | Op::Gets | Op::Set | Op::Delete => self.translate(request, to),
+            Op::LeaseGet => self.lease_get(&request, to),
+            Op::LeaseSet => self.lease_set(request, to),
+            Op::Metaget => to.after(async move { self.metaget(&request).await }),
+            op if !op.is_meta() && self.has_placeholders() => to.after(async move { self.guarded(request).await }),
+            _ => self.translate(request, to),
+        }
+    }
+
+    fn hops(&self, _: &Rc<Request>) -> Vec<Hop> {
+        Vec::new()
+    }
+
+    fn as_server(&self) -> Option<&Server> {
+        Some(self)
+    }
+}
