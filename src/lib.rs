@@ -1,9 +1,21 @@
 //! memrouter is a routing proxy for memcached.
+//!
+//! The library exists for the binary, and its one entry point is [`main`]. `docs/architecture.md`
+//! says how the modules fit together.
 
 mod admin;
+mod backend;
 mod cli;
 mod config;
+mod frontend;
 mod hash;
+mod journal;
+mod logging;
+mod metrics;
+mod net;
+mod protocol;
+mod route;
+mod server;
 #[cfg(feature = "tail")]
 mod tail;
 

@@ -1,0 +1,41 @@
+//! `memrouter import`: a route file from another proxy's configuration.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use super::{Failure, say};
+use crate::config::{self, Address};
+
+#[derive(clap::Subcommand)]
+pub enum Args {
+    /// From twemproxy's YAML, with every key left on its server
+    Twemproxy {
+        /// twemproxy's configuration
+        file: PathBuf,
+        /// Which pool, if the file has several
+        #[arg(long, value_name = "NAME")]
+        pool: Option<String>,
+        /// Write the route file here, not to standard output
+        #[arg(short, long, value_name = "PATH")]
+        output: Option<PathBuf>,
+    },
+}
+
+pub fn run(Args::Twemproxy { file, pool, output }: Args) -> Result<(), Failure> {
+    let imported = config::read_text(&file)
+        .and_then(|yaml| config::import_twemproxy(&yaml, pool.as_deref()))
+        .map_err(|error| format!("{}: {error}", file.display()))?;
+    match output {
+        None => say(imported.route_file.trim_end()),
+        Some(path) => std::fs::File::create_new(&path)
+            .and_then(|mut file| file.write_all(imported.route_file.as_bytes()))
+            .map_err(|error| format!("cannot write {}: {error}", path.display()))?,
+    }
+    imported.notes.iter().for_each(|note| _ = writeln!(io::stderr(), "note: {note}"));
+    let listen = match &imported.listen {
+        Address::Tcp { host, port } => format!("--listen-addresses {host} -p {port}"),
+        Address::Unix(path) => format!("--unix-domain-sock {}", path.display()),
+    };
+    writeln!(io::stderr(), "note: to listen where twemproxy did, start memrouter with {listen}").ok();
+    Ok(())
+}

@@ -1,0 +1,128 @@
+//! `memrouter` with no subcommand: the proxy.
+
+use std::time::Duration;
+
+use clap::{ArgMatches, Command};
+
+use super::flags::{
+    Admin, DEFAULT_ADMIN, DEFAULT_PORT, Flags, Overflow, ServerFlags, SourceFlags, Validate, unless_zero,
+};
+use super::{Failure, compat};
+use crate::backend::Keepalive;
+use crate::config::Source;
+use crate::server::{self, AdminAddress, Listen, Options};
+use crate::{backend, config, frontend, journal};
+
+const MAX_CLIENT_OUTSTANDING: usize = 1024;
+const MAX_SERVER_OUTSTANDING: usize = 100_000;
+const FASTEST_RELOAD: Duration = Duration::from_millis(10);
+
+pub fn run(flags: Flags, command: &Command, matches: &ArgMatches) -> Result<(), Failure> {
+    compat::warn_of_ignored(matches);
+    let validate = flags.source.validate_config;
+    let options = options(flags, compat::internal_options(command, matches))?;
+    if validate == Some(Validate::Exit) {
+        let plan = config::load(&options.source, &options.config).map_err(Failure::invalid)?;
+        plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        return Ok(());
+    }
+    server::run(options).map_err(|error| match error {
+        server::Error::Config(_) if validate.is_some() => Failure::invalid(error),
+        _ => error.into(),
+    })
+}
+
+fn options(flags: Flags, internal: Vec<(String, String)>) -> Result<Options, Failure> {
+    let Flags { source, routing, clients, servers, journal, process } = flags;
+    let mut listen = Listen {
+        addresses: clients.listen_addresses,
+        ports: clients.port,
+        socket_path: clients.unix_domain_sock,
+        descriptor: clients.listen_sock_fd.filter(|&descriptor| descriptor >= 0),
+    };
+    if listen.ports.is_empty() && listen.socket_path.is_none() && listen.descriptor.is_none() {
+        listen.ports.push(DEFAULT_PORT);
+    }
+    Ok(Options {
+        config: config::Settings {
+            num_proxies: process.num_proxies,
+            router_name: listen.ports.first().unwrap_or(&0).to_string(),
+            asynclog_disabled: journal.asynclog_disable,
+            strict: source.validate_config.is_some(),
+            ..routing.config()
+        },
+        reload_every: (!source.disable_reload_configs).then_some(source.reconfiguration_delay_ms.max(FASTEST_RELOAD)),
+        source: route_file(source)?,
+        listen,
+        admin: match process.admin_addr {
+            None => AdminAddress::Default(DEFAULT_ADMIN),
+            Some(Admin::At(address)) => AdminAddress::Given(address),
+            Some(Admin::Off) => AdminAddress::Off,
+        },
+        frontend: frontend::Settings {
+            max_value: usize::from(clients.max_value_mb) << 20,
+            max_outstanding: match clients.max_client_outstanding_reqs {
+                0 => MAX_CLIENT_OUTSTANDING,
+                given => given.min(MAX_CLIENT_OUTSTANDING),
+            },
+            miss_on_errors: !clients.disable_miss_on_get_errors,
+            group_errors: clients.group_remote_errors,
+        },
+        route: routing.route(),
+        backend: backend_settings(&servers, process.num_proxies),
+        journal: journal::Settings {
+            max_bytes: u64::from(journal.journal_max_mb) << 20,
+            overflow: match journal.journal_overflow {
+                Overflow::Refuse => journal::Overflow::Refuse,
+                Overflow::Flush => journal::Overflow::Flush,
+            },
+            keep: Duration::from_secs(journal.journal_keep.into()),
+        },
+        journal_folder: journal.async_dir,
+        max_clients: Some(clients.max_conns).filter(|&clients| clients > 1),
+        allow_flush: clients.enable_flush_cmd,
+        drain_timeout: process.drain_timeout,
+        pid_file: process.pid_file,
+        flags: internal,
+    })
+}
+
+fn route_file(flags: SourceFlags) -> Result<Source, Failure> {
+    Ok(match (flags.config, flags.config_file, flags.config_str) {
+        (Some(config), ..) => match config.strip_prefix("file:") {
+            Some(path) => Source::File(path.into()),
+            // Neither JSON nor a comment starts like this, so a path is meant.
+            None if !config.contains('{') => Source::File(config.into()),
+            None => Source::Text(config),
+        },
+        (None, Some(_), Some(_)) => return Err(Failure::invalid("give --config-file or --config-str, not both")),
+        (None, Some(path), None) => Source::File(path),
+        (None, None, Some(text)) => Source::Text(text),
+        (None, None, None) if flags.servers.is_empty() => {
+            return Err(Failure::invalid(
+                "no servers: give --servers HOST:PORT,.. or --config-file PATH, or try `memrouter demo`",
+            ));
+        }
+        (None, None, None) => config::from_servers(&flags.servers, &flags.gutter),
+    })
+}
+
+fn backend_settings(flags: &ServerFlags, workers: usize) -> backend::Settings {
+    backend::Settings {
+        workers,
+        strikes: (!flags.disable_tko_tracking).then_some(flags.timeouts_until_tko),
+        first_probe: flags.probe_timeout_initial,
+        longest_probe: flags.probe_timeout_max,
+        max_outstanding: match flags.target_max_inflight_requests {
+            0 => MAX_SERVER_OUTSTANDING,
+            in_flight => in_flight.saturating_add(flags.target_max_pending_requests),
+        },
+        connect_retries: flags.connect_timeout_retries,
+        keepalive: (flags.keepalive_count > 0).then(|| Keepalive {
+            idle: Duration::from_secs(flags.keepalive_idle),
+            interval: Duration::from_secs(flags.keepalive_interval),
+            count: flags.keepalive_count,
+        }),
+        max_idle: unless_zero(flags.reset_inactive_connection_interval),
+    }
+}

@@ -1,0 +1,254 @@
+//! One client's connection: parse, route, and write the replies in order.
+
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use futures::FutureExt;
+use futures::future::LocalBoxFuture;
+use tokio::io::AsyncWriteExt;
+
+use super::lanes::Role;
+use super::queue::Queue;
+use super::respond::Responder;
+use super::{Frontend, Service};
+use crate::backend::ReplyTo;
+use crate::metrics::Event;
+use crate::net::{Input, Stream};
+use crate::protocol::client::{Command, Parser, Style, write_done, write_stats};
+use crate::protocol::{Output, Request};
+
+/// Commands and reads in a row, before the other clients get a turn.
+const COMMANDS_IN_A_TURN: usize = 4096;
+const COST_OF_A_READ: usize = 1024;
+/// How long a client that is still sending has to read its last replies.
+const LINGER: Duration = Duration::from_secs(1);
+
+pub struct Client<S> {
+    frontend: Rc<Frontend<S>>,
+    id: u32,
+    stream: Stream,
+    input: Input,
+    parser: Parser,
+    reading: Reading,
+    /// When the input last grew.
+    read_at: Instant,
+    commands: u32,
+    /// Parsed, and waiting for room in the queue.
+    next: Option<Command>,
+    /// A command that concerns every server. It starts when all before it are answered, and
+    /// nothing after it starts until it is.
+    barrier: Option<LocalBoxFuture<'static, Output>>,
+    queue: Rc<Queue>,
+    responder: Responder,
+    output: Output,
+    /// Whether the client has gone. What it had sent is still carried out.
+    gone: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Reading {
+    Open,
+    /// Only as far as the end of the command that has begun to arrive.
+    Finishing,
+    /// We have had enough.
+    Stopped,
+    /// The client has closed its side.
+    Ended,
+}
+
+/// Why no more commands are taken for now.
+#[derive(PartialEq)]
+enum Pause {
+    NoInput,
+    NoRoom,
+    OthersTurn,
+}
+
+impl<S: Service> Client<S> {
+    pub fn new(frontend: Rc<Frontend<S>>, id: u32, stream: Stream, queue: Rc<Queue>) -> Client<S> {
+        Client {
+            parser: Parser::new(frontend.settings.max_value),
+            frontend,
+            id,
+            stream,
+            input: Input::default(),
+            reading: Reading::Open,
+            read_at: Instant::now(),
+            commands: 0,
+            next: None,
+            barrier: None,
+            queue,
+            responder: Responder::default(),
+            output: Output::default(),
+            gone: false,
+        }
+    }
+
+    /// Until there is nothing left to read or to write.
+    pub fn serve(&mut self) -> impl Future<Output = ()> {
+        poll_fn(|cx| self.poll(cx))
+    }
+
+    /// Closing a socket with unread input resets it, which can destroy replies on their way.
+    pub async fn close(&mut self) {
+        if self.gone {
+            return;
+        }
+        let (stream, ended) = (&mut self.stream, self.reading == Reading::Ended);
+        let linger = async move {
+            stream.shutdown().await?;
+            if ended { Ok(0) } else { tokio::io::copy(stream, &mut tokio::io::sink()).await }
+        };
+        // Boxed, or every idle connection would carry its state.
+        Box::pin(tokio::time::timeout(LINGER, linger)).await.ok();
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let waker = self.queue.take_waker().unwrap_or_else(|| cx.waker().clone());
+        let mut turn = COMMANDS_IN_A_TURN;
+        let pause = loop {
+            self.send_released();
+            let pause = self.take_commands(cx, &mut turn);
+            self.queue.state.borrow_mut().impatient = pause == Pause::NoRoom;
+            let made_room = self.write_replies(cx);
+            if !(made_room && (pause == Pause::NoRoom || self.queue.state.borrow().has_work())) {
+                break pause;
+            }
+        };
+        self.input.release();
+
+        let mut queue = self.queue.state.borrow_mut();
+        queue.shrink();
+        let all_answered = pause == Pause::NoInput && queue.slots.is_empty() && self.output.is_empty();
+        if all_answered && matches!(self.reading, Reading::Stopped | Reading::Ended) {
+            return Poll::Ready(());
+        }
+        if pause == Pause::OthersTurn {
+            waker.wake_by_ref();
+        }
+        self.queue.set_waker(waker);
+        Poll::Pending
+    }
+
+    #[inline]
+    fn send_released(&mut self) {
+        let next = || Some(self.queue.state.borrow_mut()).filter(|queue| queue.has_work())?.next_to_send();
+        while let Some((slot, request)) = next() {
+            self.frontend.service.send(request, ReplyTo::Slot(self.queue.clone(), slot));
+        }
+    }
+
+    fn take_commands(&mut self, cx: &mut Context<'_>, turn: &mut usize) -> Pause {
+        while *turn > 0 {
+            if let Some(barrier) = &mut self.barrier {
+                let Poll::Ready(mut reply) = barrier.poll_unpin(cx) else { return Pause::NoRoom };
+                self.output.append(&mut reply);
+                self.barrier = None;
+            }
+            let parse = || self.parser.next(&mut self.input.bytes).filter(|_| self.reading != Reading::Stopped);
+            match self.next.take().or_else(parse) {
+                Some(command) => {
+                    *turn -= 1;
+                    if let Err(command) = self.start(command) {
+                        self.next = Some(command);
+                        return Pause::NoRoom;
+                    }
+                }
+                None if self.read(cx) => *turn = turn.saturating_sub(COST_OF_A_READ),
+                None => return Pause::NoInput,
+            }
+        }
+        Pause::OthersTurn
+    }
+
+    /// Returns whether the input grew.
+    #[inline]
+    fn read(&mut self, cx: &mut Context<'_>) -> bool {
+        if self.reading == Reading::Finishing && self.input.bytes.is_empty() {
+            self.reading = Reading::Stopped;
+        }
+        if matches!(self.reading, Reading::Stopped | Reading::Ended) {
+            return false;
+        }
+        let read = self.input.poll_fill(&mut self.stream, cx, self.parser.wanted());
+        if self.frontend.draining.get() {
+            self.reading = if self.input.bytes.is_empty() { Reading::Stopped } else { Reading::Finishing };
+        }
+        match read {
+            Poll::Pending => return false,
+            Poll::Ready(Ok(0) | Err(_)) => self.reading = Reading::Ended,
+            Poll::Ready(Ok(_)) => self.read_at = Instant::now(),
+        }
+        self.reading != Reading::Ended
+    }
+
+    /// Gives the command back if it has to wait.
+    #[inline]
+    fn start(&mut self, command: Command) -> Result<(), Command> {
+        let mut queue = self.queue.state.borrow_mut();
+        let has_room = match &command {
+            Command::Route(request, _) => queue.has_room(request.op.is_plain_get()),
+            Command::Answer(_) | Command::Close(_) => queue.has_room(true),
+            Command::Stats(..) | Command::FlushAll(..) => queue.slots.is_empty() && self.output.is_empty(),
+        };
+        if !has_room {
+            return Err(command);
+        }
+        let Frontend { service, counters, .. } = &*self.frontend;
+        match command {
+            Command::Route(mut request, style) => {
+                let Request { client, command, op, .. } = Rc::make_mut(&mut request);
+                (*client, *command) = (self.id, self.commands);
+                self.commands = self.commands.wrapping_add((style != Style::MoreKeys).into());
+                counters.requests[*op as usize].add(1);
+                let role = Role::of(&request, || service.keeps_order());
+                let slot = queue.push(request.clone(), style, role, self.read_at);
+                drop(queue);
+                if let Some(slot) = slot {
+                    service.send(request, ReplyTo::Slot(self.queue.clone(), slot));
+                }
+            }
+            Command::Answer(answer) => {
+                if answer.starts_with(b"ERROR") || answer.get(6..12) == Some(b"_ERROR") {
+                    counters.count(Event::BadCommand);
+                }
+                queue.push_answer(answer);
+            }
+            Command::Close(answer) => {
+                queue.push_answer(answer);
+                (self.reading, self.input) = (Reading::Stopped, Input::default());
+            }
+            Command::Stats(group, style) => {
+                write_stats(service.stats(&String::from_utf8_lossy(&group)).as_deref(), style, &mut self.output);
+            }
+            Command::FlushAll(delay, style) => {
+                counters.count(Event::Flush);
+                let reply = service.flush_all(delay).map(move |flushed| {
+                    let mut reply = Output::default();
+                    write_done(flushed, style, &mut reply);
+                    reply
+                });
+                self.barrier = Some(reply.boxed_local());
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns whether anything left the queue or the output.
+    #[inline]
+    fn write_replies(&mut self, cx: &mut Context<'_>) -> bool {
+        let (mut queue, mut moved) = (self.queue.state.borrow_mut(), false);
+        while queue.writable() > 0 || !self.output.is_empty() {
+            let before = queue.slots.len();
+            self.responder.respond(&mut queue, &self.frontend.settings, &self.frontend.counters, &mut self.output);
+            moved |= queue.slots.len() < before;
+            let sent = if self.gone { Poll::Ready(Ok(())) } else { self.stream.poll_send(cx, &mut self.output) };
+            let Poll::Ready(sent) = sent else { break };
+            self.gone |= sent.is_err();
+            (self.output, moved) = (Output::default(), true);
+        }
+        moved
+    }
+}

@@ -1,0 +1,128 @@
+//! Keeps one client's commands on one key in order, whatever the routes do.
+//!
+//! A route with a second step could let a later command overtake an earlier one. So a command
+//! waits until those on its key that it conflicts with have been answered. Other keys go on.
+
+use std::collections::VecDeque;
+
+use hashbrown::HashMap;
+
+use crate::protocol::{Op, Request};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// Runs beside other readers.
+    Reader,
+    /// Runs alone.
+    Exclusive,
+    /// Waits for earlier readers, since even a plain get may look twice. Nothing need wait for it,
+    /// because the routes keep what follows behind it.
+    Follower,
+}
+
+impl Role {
+    #[inline]
+    pub fn of(request: &Request, routes_keep_order: impl FnOnce() -> bool) -> Role {
+        match request.op {
+            _ if request.only_looks() => Role::Reader,
+            Op::Gat | Op::Gats | Op::LeaseGet => Role::Exclusive,
+            _ if routes_keep_order() => Role::Follower,
+            _ => Role::Exclusive,
+        }
+    }
+}
+
+/// A key has a lane only while it needs one, so that reads alone cost nothing here.
+#[derive(Default)]
+pub struct Lanes(HashMap<u64, Lane>);
+
+#[derive(Default)]
+struct Lane {
+    readers: usize,
+    exclusive: bool,
+    waiting: VecDeque<(u32, Role)>,
+}
+
+impl Lane {
+    fn try_start(&mut self, role: Role) -> bool {
+        if self.exclusive || role != Role::Reader && self.readers > 0 {
+            return false;
+        }
+        self.readers += usize::from(role == Role::Reader);
+        self.exclusive = role == Role::Exclusive;
+        true
+    }
+}
+
+impl Lanes {
+    /// Whether the command in `slot` may start now. `readers` counts the running readers of its key.
+    #[inline]
+    pub fn enter(&mut self, key: u64, slot: u32, role: Role, readers: impl FnOnce() -> usize) -> bool {
+        if role == Role::Reader && self.0.is_empty() {
+            return true;
+        }
+        let lane = match (self.0.get_mut(&key), role) {
+            (Some(lane), _) => lane,
+            (None, Role::Reader) => return true,
+            (None, _) => match readers() {
+                0 if role == Role::Follower => return true,
+                readers => self.0.entry(key).or_insert(Lane { readers, ..Lane::default() }),
+            },
+        };
+        let starts = lane.waiting.is_empty() && lane.try_start(role);
+        if !starts {
+            lane.waiting.push_back((slot, role));
+        }
+        starts
+    }
+
+    /// Ends a command, and adds the slots that may now start to `released`.
+    #[inline]
+    pub fn leave(&mut self, key: u64, role: Role, released: &mut VecDeque<u32>) {
+        if self.0.is_empty() {
+            return;
+        }
+        let Some(lane) = self.0.get_mut(&key) else { return };
+        lane.readers -= usize::from(role == Role::Reader);
+        lane.exclusive &= role != Role::Exclusive;
+        while let Some(&(slot, role)) = lane.waiting.front()
+            && lane.try_start(role)
+        {
+            lane.waiting.pop_front();
+            released.push_back(slot);
+        }
+        if lane.readers == 0 && !lane.exclusive {
+            self.0.remove(&key);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Role::*;
+    use super::*;
+
+    fn leave(lanes: &mut Lanes, role: Role) -> Vec<u32> {
+        let mut released = VecDeque::new();
+        lanes.leave(7, role, &mut released);
+        released.into()
+    }
+
+    #[test]
+    fn a_write_waits_for_earlier_reads_and_later_reads_for_it() {
+        let mut lanes = Lanes::default();
+        assert!(!lanes.enter(7, 2, Exclusive, || 2));
+        assert!(!lanes.enter(7, 3, Reader, || 2) && !lanes.enter(7, 4, Reader, || 2));
+        assert!(lanes.enter(8, 5, Reader, || 0), "another key goes on");
+        assert_eq!([Reader, Reader, Exclusive].map(|role| leave(&mut lanes, role)), [vec![], vec![2], vec![3, 4]]);
+        assert!((0..2).all(|_| leave(&mut lanes, Reader).is_empty()));
+        assert!(lanes.0.is_empty());
+    }
+
+    #[test]
+    fn writes_stay_pipelined_where_routes_keep_order() {
+        let mut lanes = Lanes::default();
+        assert!((0..3).all(|slot| lanes.enter(7, slot, Follower, || 0)));
+        assert!(lanes.0.is_empty());
+    }
+}

@@ -1,0 +1,161 @@
+//! The sockets that clients connect to, and how many clients are let in.
+
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::FileTypeExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, fs};
+
+use futures::future::Either;
+use socket2::{Domain, SockAddr, Socket, Type};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::metrics::{Event, WorkerCounters};
+use crate::net::Stream;
+
+/// The kernel lowers it to `somaxconn`.
+const BACKLOG: i32 = 65_535;
+/// The wait after a failed accept, which is mostly for want of descriptors.
+const RETRY: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Endpoint {
+    Tcp(SocketAddr),
+    Unix(PathBuf),
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Endpoint::Tcp(address) => address.fmt(f),
+            Endpoint::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
+    }
+}
+
+pub struct Listener {
+    socket: Socket,
+    pub endpoint: Endpoint,
+}
+
+/// How many clients may be connected.
+#[derive(Clone)]
+pub struct Admission {
+    places: Arc<Semaphore>,
+    /// Whether one too many is turned away. If not, it waits in the kernel's queue.
+    refuses: bool,
+}
+
+impl Admission {
+    pub fn new(places: usize, refuses: bool) -> Admission {
+        Admission { places: Arc::new(Semaphore::new(places.min(Semaphore::MAX_PERMITS))), refuses }
+    }
+}
+
+/// A client on its way to a worker.
+pub struct Accepted {
+    socket: Socket,
+    is_tcp: bool,
+    place: OwnedSemaphorePermit,
+}
+
+impl Accepted {
+    pub(super) fn into_stream(self) -> io::Result<(Stream, OwnedSemaphorePermit)> {
+        let stream = match self.is_tcp {
+            true => Stream::Tcp(TcpStream::from_std(self.socket.into())?),
+            false => Stream::Unix(UnixStream::from_std(self.socket.into())?),
+        };
+        Ok((stream, self.place))
+    }
+}
+
+impl Listener {
+    /// `dual_stack` lets an IPv6 wildcard take IPv4 clients too.
+    pub fn bind(endpoint: &Endpoint, dual_stack: bool) -> io::Result<Listener> {
+        let address = match endpoint {
+            Endpoint::Tcp(address) => SockAddr::from(*address),
+            Endpoint::Unix(path) => remove_stale_socket(path).and_then(|()| SockAddr::unix(path))?,
+        };
+        let socket = Socket::new(address.domain(), Type::STREAM, None)?;
+        if address.domain() == Domain::IPV6 {
+            socket.set_only_v6(!dual_stack)?;
+        }
+        socket.set_reuse_address(true)?;
+        socket.bind(&address)?;
+        Listener::adopt(socket.into())
+    }
+
+    /// Takes over a socket that is already bound.
+    pub fn adopt(descriptor: OwnedFd) -> io::Result<Listener> {
+        let socket = Socket::from(descriptor);
+        let address = socket.local_addr()?;
+        let endpoint = match address.as_socket() {
+            Some(address) => socket.set_tcp_nodelay(true).map(|()| Endpoint::Tcp(address))?,
+            None => Endpoint::Unix(address.as_pathname().unwrap_or(Path::new("")).into()),
+        };
+        socket.listen(BACKLOG)?;
+        socket.set_nonblocking(true)?;
+        socket.set_cloexec(true)?;
+        Ok(Listener { socket, endpoint })
+    }
+
+    /// Hands each client to `serve`, for ever.
+    pub async fn accept(
+        &self,
+        admission: &Admission,
+        counters: &WorkerCounters,
+        serve: impl Fn(Accepted),
+    ) -> io::Result<()> {
+        let acceptor = match self.endpoint {
+            Endpoint::Tcp(_) => Either::Left(TcpListener::from_std(self.socket.try_clone()?.into())?),
+            Endpoint::Unix(_) => Either::Right(UnixListener::from_std(self.socket.try_clone()?.into())?),
+        };
+        let accept = async || match &acceptor {
+            Either::Left(tcp) => tcp.accept().await?.0.into_std().map(Socket::from),
+            Either::Right(unix) => unix.accept().await?.0.into_std().map(Socket::from),
+        };
+        let (is_tcp, mut failing) = (matches!(self.endpoint, Endpoint::Tcp(_)), false);
+        loop {
+            let reserved = if admission.refuses { None } else { admission.places.clone().acquire_owned().await.ok() };
+            match accept().await {
+                Ok(socket) => {
+                    failing = false;
+                    match reserved.or_else(|| admission.places.clone().try_acquire_owned().ok()) {
+                        Some(place) => serve(Accepted { socket, is_tcp, place }),
+                        None => {
+                            counters.count(Event::ConnectionRefused);
+                            (&socket).write_all(b"SERVER_ERROR too many connections; see --max-conns\r\n").ok();
+                        }
+                    }
+                }
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    if !std::mem::replace(&mut failing, true) {
+                        tracing::warn!(listener = %self.endpoint, %error, "cannot accept clients for now");
+                    }
+                    tokio::time::sleep(RETRY).await;
+                }
+            }
+        }
+    }
+}
+
+impl AsFd for Listener {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+/// Removes a socket that a dead process left behind, and nothing else.
+fn remove_stale_socket(path: &Path) -> io::Result<()> {
+    let is_socket = fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket());
+    let refused = || {
+        std::os::unix::net::UnixStream::connect(path)
+            .is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+    };
+    if is_socket && refused() { fs::remove_file(path) } else { Ok(()) }
+}

@@ -1,0 +1,79 @@
+//! What share of the keys a change of route file sends to another server.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+
+use crate::config::{Node, Plan};
+use crate::protocol::{Key, Op, Request};
+use crate::route::{self, Path, Router};
+
+/// Made-up keys are routed under both files: this many in all, and this many at least of each kind.
+const SAMPLE: usize = 20_000;
+const SMALLEST_SAMPLE: usize = 200;
+
+/// A line for each kind of key that moves, and advice if there is any.
+pub fn movement(old: Arc<Plan>, new: Arc<Plan>, settings: route::Settings) -> io::Result<Vec<String>> {
+    let starts: BTreeSet<String> = key_starts(&old).chain(key_starts(&new)).collect();
+    let sample = (SAMPLE / starts.len()).max(SMALLEST_SAMPLE);
+    let renumbered = renumbered_pools(&old, &new);
+    let routers = [Router::offline(old, settings)?, Router::offline(new, settings)?];
+    let mut lines = Vec::new();
+    for start in starts {
+        let moves = |number: &usize| {
+            let key =
+                Key::new(format!("{start}{:016x}", (*number as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)).as_bytes());
+            let [before, after] =
+                routers.each_ref().map(|router| home(router.path(Request::new(Op::Get, key.clone()))));
+            before != after
+        };
+        let share = (0..sample).filter(moves).count() as f64 * 100.0 / sample as f64;
+        match start.as_str() {
+            _ if share == 0.0 => {}
+            "" => lines.push(format!("{share:.1}% of keys move")),
+            _ => lines.push(format!("{share:.1}% of keys that start with {start:?} move")),
+        }
+    }
+    if lines.is_empty() {
+        return Ok(vec!["no keys move (0%)".into()]);
+    }
+    lines.extend(renumbered.iter().map(|pool| {
+        format!("pool {pool:?} places keys by position, so its later servers' keys move too; with \"hash\": \"Ring\" only a removed server's would")
+    }));
+    Ok(lines)
+}
+
+/// The first server that a read asks, and the key that it asks for.
+fn home(path: Path) -> Option<(String, Key)> {
+    path.server.map(|(name, _)| (name, path.key)).or_else(|| path.next.into_iter().find_map(home))
+}
+
+/// The beginnings that make keys take different routes.
+fn key_starts(plan: &Plan) -> impl Iterator<Item = String> {
+    let roots = plan.nodes.iter().filter_map(|node| if let Node::Root(root) = node { Some(root) } else { None });
+    roots.flat_map(|root| root.aliases.iter().enumerate()).flat_map(|(index, (alias, route))| {
+        let alias = if index == 0 { "" } else { alias.as_str() };
+        let policies = if let Node::PrefixSelector(selector) = &plan[*route] { &selector.policies[..] } else { &[] };
+        policies.iter().map(|(prefix, _)| prefix.as_str()).chain([""]).map(move |prefix| format!("{alias}{prefix}"))
+    })
+}
+
+/// The pools that are hashed by position, and in which a server now has another.
+fn renumbered_pools(old: &Plan, new: &Plan) -> BTreeSet<String> {
+    let members = |plan: &Plan, name: &str| -> Vec<String> {
+        let pools = plan.pools.iter().filter(|pool| pool.name == name);
+        pools.flat_map(|pool| &pool.servers).map(|id| plan[*id].address.to_string()).collect()
+    };
+    let by_position = new.nodes.iter().filter_map(|node| match node {
+        Node::Hash(hash) if !["Ring", "Ketama", "Rendezvous"].iter().any(|name| hash.hasher.name().contains(name)) => {
+            hash.pool.clone()
+        }
+        _ => None,
+    });
+    let is_renumbered = |name: &String| {
+        let (before, after) = (members(old, name), members(new, name));
+        let kept: BTreeSet<&String> = before.iter().collect();
+        before.iter().zip(&after).any(|(was, now)| was != now && kept.contains(now))
+    };
+    by_position.filter(is_renumbered).collect()
+}
