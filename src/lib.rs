@@ -1,9 +1,10 @@
 //! memrouter is a routing proxy for memcached.
 //!
-//! The library exists for the binary, and its one entry point is [`main`]. `docs/architecture.md`
+//! The library exists for the binary, and its entry point is [`main`]. `docs/architecture.md`
 //! says how the modules fit together.
 
 mod admin;
+mod allocator;
 mod backend;
 mod cli;
 mod config;
@@ -19,4 +20,5 @@ mod server;
 #[cfg(feature = "tail")]
 mod tail;
 
+pub use allocator::Allocator;
 pub use cli::main;

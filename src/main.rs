@@ -1,7 +1,7 @@
 use std::process::ExitCode;
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: memrouter::Allocator = memrouter::Allocator;
 
 fn main() -> ExitCode {
     memrouter::main()

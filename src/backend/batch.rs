@@ -6,8 +6,6 @@
 
 use std::rc::Rc;
 
-use hashbrown::HashTable;
-
 use super::ReplyTo;
 use crate::protocol::server::{write_gets, write_request};
 use crate::protocol::{Output, Request};
@@ -32,9 +30,12 @@ pub struct Batch {
     pub calls: Vec<Call>,
     /// The `get` line that is still open, and will be written after `output`.
     gets: Vec<Call>,
-    /// Positions in `gets`, by key.
-    index: HashTable<u8>,
+    index: Option<Box<Index>>,
 }
+
+/// An open-addressed table of positions in `gets`, counted from 1. One probe serves to look a key
+/// up and to add it, which a general map does not offer as cheaply.
+type Index = [u8; 512];
 
 impl Batch {
     pub fn is_empty(&self) -> bool {
@@ -45,39 +46,54 @@ impl Batch {
     /// its value is no older than any write that had been answered when it arrived.
     #[inline]
     pub fn push(&mut self, request: Rc<Request>, to: ReplyTo) -> bool {
-        let gets = &mut self.gets;
-        let same_key = self.index.find(request.key.digest(), |&at| gets[usize::from(at)].request.key == request.key);
-        let same_key = same_key.map(|&at| usize::from(at));
-        if !request.op.is_plain_get() {
-            // It goes ahead of the open line, unless that would change the order for its key.
-            if same_key.is_some() {
-                self.close_gets();
-            }
-            write_request(&request, &mut self.output);
-            self.calls.push(Call { request, to, joined: Vec::new(), continues: false });
-            return false;
-        }
-        if gets.len() == MAX_GETS || gets.first().is_some_and(|first| first.request.op != request.op) {
+        let merges = request.op.is_plain_get();
+        if merges
+            && (self.gets.len() == MAX_GETS || self.gets.first().is_some_and(|first| first.request.op != request.op))
+        {
             self.close_gets();
-        } else if let Some(at) = same_key {
-            gets[at].joined.push(to);
-            return true;
         }
-        let gets = &mut self.gets;
-        self.index
-            .insert_unique(request.key.digest(), gets.len() as u8, |&at| gets[usize::from(at)].request.key.digest());
-        gets.push(Call { request, to, joined: Vec::new(), continues: true });
+        let index = self.index.get_or_insert_with(|| Box::new([0; _]));
+        let mut place = request.key.digest() as usize % index.len();
+        let same_key = loop {
+            match self.gets.get_mut(usize::from(index[place]).wrapping_sub(1)) {
+                Some(get) if get.request.key != request.key => place = (place + 1) % index.len(),
+                found => break found,
+            }
+        };
+        match (same_key, merges) {
+            (Some(get), true) => {
+                get.joined.push(to);
+                return true;
+            }
+            (None, true) => {
+                self.gets.push(Call { request, to, joined: Vec::new(), continues: true });
+                index[place] = self.gets.len() as u8;
+            }
+            (same_key, false) => {
+                let follows_get = same_key.is_some();
+                self.push_other(request, to, follows_get);
+            }
+        }
         false
     }
 
+    /// It goes ahead of the open `get` line, unless that would change the order for its key.
+    #[inline(never)]
+    fn push_other(&mut self, request: Rc<Request>, to: ReplyTo, follows_get: bool) {
+        if follows_get {
+            self.close_gets();
+        }
+        write_request(&request, &mut self.output);
+        self.calls.push(Call { request, to, joined: Vec::new(), continues: false });
+    }
+
     /// Moves the open `get` line to `output` and `calls`.
-    #[inline]
     pub fn close_gets(&mut self) {
-        let Some(last) = self.gets.last_mut() else { return };
+        let (Some(last), Some(index)) = (self.gets.last_mut(), &mut self.index) else { return };
         last.continues = false;
+        index.fill(0);
         write_gets(last.request.op, self.gets.iter().map(|call| &call.request.key), &mut self.output);
         self.calls.append(&mut self.gets);
-        self.index.clear();
     }
 }
 

@@ -46,15 +46,17 @@ impl Link {
     /// The link that carries an unconfirmed write keeps its order by itself. Any other could
     /// overtake it, and may only replace the key.
     #[inline]
-    pub(super) fn check_unconfirmed(&self, request: &Request) -> Result<(), Failure> {
-        if self.server.unconfirmed.count.load(Ordering::SeqCst) == 0 {
-            return Ok(());
-        }
+    pub(super) fn check_unconfirmed(&self, request: &Request) -> Result<(), &'static Failure> {
+        if self.server.unconfirmed.count.load(Ordering::SeqCst) == 0 { Ok(()) } else { self.check_claim(request) }
+    }
+
+    #[inline(never)]
+    fn check_claim(&self, request: &Request) -> Result<(), &'static Failure> {
         match self.server.unconfirmed.lock().get_mut(&request.key.digest()) {
             Some(claim) if claim.contended || claim.link != self.id() => {
                 let replaces = request.op == Op::Set || request.op.class() == Class::Delete;
                 claim.contended |= replaces;
-                if replaces { Ok(()) } else { Err(BEHIND) }
+                if replaces { Ok(()) } else { Err(const { &BEHIND }) }
             }
             _ => Ok(()),
         }

@@ -88,18 +88,11 @@ impl Link {
     #[inline]
     pub fn send(self: &Rc<Self>, request: Rc<Request>, to: ReplyTo) {
         self.totals.sent[usize::from(request.diverted)][request.op as usize].add(1);
-        // Become a writer before looking at the health: a recovery does the two the other way
-        // round, so one of us sees the other.
-        let writer = (request.op.writes_value() && self.writes.get() == 0).then(|| self.server.writer());
-        if let Err(failure) = self.admit(&request) {
+        let admitted = self
+            .admit(&request)
+            .and_then(|()| if request.op.writes_value() { self.begin_write(&request) } else { Ok(()) });
+        if let Err(failure) = admitted {
             return self.refuse(&request, failure, to);
-        }
-        if writer.is_some() {
-            self.writer.set(writer);
-        }
-        if request.op.writes_value() {
-            self.writes.update(|writes| writes + 1);
-            self.bytes.update(|bytes| bytes + request.value.len());
         }
         self.outstanding.update(|outstanding| outstanding + 1);
 
@@ -113,26 +106,44 @@ impl Link {
     }
 
     #[inline]
-    fn admit(&self, request: &Request) -> Result<(), Failure> {
+    fn admit(&self, request: &Request) -> Result<(), &'static Failure> {
         if !request.is_sendable() {
-            return Err(Failure::BAD_KEY);
+            return Err(const { &Failure::BAD_KEY });
         }
         match self.server.health() {
             Health::Up => self.check_unconfirmed(request)?,
             // New deletes go straight to it, or the replay might never catch up with them.
             Health::Replaying if request.op.class() == Class::Delete => {}
-            Health::Replaying | Health::Down => return Err(Failure::DOWN),
+            Health::Replaying | Health::Down => return Err(const { &Failure::DOWN }),
         }
-        let too_heavy = self.bytes.get() > MAX_BYTES && !request.value.is_empty();
-        if too_heavy || self.outstanding.get() >= self.server.settings.max_outstanding {
-            return Err(Failure::BUSY);
+        if self.outstanding.get() >= self.server.settings.max_outstanding {
+            return Err(const { &Failure::BUSY });
         }
         Ok(())
     }
 
+    #[inline(never)]
+    fn begin_write(&self, request: &Request) -> Result<(), &'static Failure> {
+        if self.bytes.get() > MAX_BYTES {
+            return Err(const { &Failure::BUSY });
+        }
+        if self.writes.get() == 0 {
+            // Become a writer and then look at the health. A recovery does the two the other way
+            // round, so one of us sees the other.
+            let writer = self.server.writer();
+            if !self.is_up() {
+                return Err(const { &Failure::DOWN });
+            }
+            self.writer.set(Some(writer));
+        }
+        self.writes.update(|writes| writes + 1);
+        self.bytes.update(|bytes| bytes + request.value.len());
+        Ok(())
+    }
+
     #[cold]
-    fn refuse(&self, request: &Request, failure: Failure, to: ReplyTo) {
-        let reply = Reply::Failed(failure);
+    fn refuse(&self, request: &Request, failure: &Failure, to: ReplyTo) {
+        let reply = Reply::Failed(failure.clone());
         self.count(request, &reply, 1);
         if self.writes.get() > 0 && reply == Reply::Failed(Failure::DOWN) && !self.is_up() {
             return self.turned_away.borrow_mut().push(to);
@@ -156,7 +167,7 @@ impl Link {
     }
 
     /// Ends a call. Whoever gets the reply may send on this link again at once.
-    #[inline]
+    #[inline(always)]
     pub(super) fn finish(self: &Rc<Self>, call: Call, reply: Reply) {
         let Call { request, to, joined, .. } = call;
         self.count(&request, &reply, 1 + joined.len() as u64);
@@ -164,12 +175,18 @@ impl Link {
         if request.op.writes_value() {
             return self.finish_write(&request, to, reply);
         }
-        for to in joined {
-            placeholder::screen(self, &request, reply.clone(), to);
+        if !joined.is_empty() {
+            self.share(&request, &reply, joined);
         }
         placeholder::screen(self, &request, reply, to);
     }
 
+    #[inline(never)]
+    fn share(self: &Rc<Self>, request: &Request, reply: &Reply, joined: Vec<ReplyTo>) {
+        joined.into_iter().for_each(|to| placeholder::screen(self, request, reply.clone(), to));
+    }
+
+    #[inline(never)]
     fn finish_write(&self, request: &Request, to: ReplyTo, reply: Reply) {
         self.bytes.update(|bytes| bytes - request.value.len());
         self.writes.update(|writes| writes - 1);

@@ -12,7 +12,7 @@ use crate::protocol::{Flags, Op, Reply, Request, Ttl, unix_now};
 #[inline]
 pub fn screen(link: &Rc<Link>, request: &Request, reply: Reply, to: ReplyTo) {
     match &reply {
-        Reply::Hit(item) if item.value.is_empty() && item.client_flags == 0 => look_again(link, request, reply, to),
+        Reply::Hit(item) if item.len() == 0 && item.client_flags() == 0 => look_again(link, request, reply, to),
         _ => to.send(reply),
     }
 }

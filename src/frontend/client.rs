@@ -141,26 +141,28 @@ impl<S: Service> Client<S> {
     }
 
     fn take_commands(&mut self, cx: &mut Context<'_>, turn: &mut usize) -> Pause {
-        while *turn > 0 {
-            if let Some(barrier) = &mut self.barrier {
-                let Poll::Ready(mut reply) = barrier.poll_unpin(cx) else { return Pause::NoRoom };
+        if let Some(command) = self.next.take() {
+            self.start(command);
+        }
+        loop {
+            if let Some(Poll::Ready(mut reply)) = self.barrier.as_mut().map(|barrier| barrier.poll_unpin(cx)) {
                 self.output.append(&mut reply);
                 self.barrier = None;
             }
-            let parse = || self.parser.next(&mut self.input.bytes).filter(|_| self.reading != Reading::Stopped);
-            match self.next.take().or_else(parse) {
-                Some(command) => {
-                    *turn -= 1;
-                    if let Err(command) = self.start(command) {
-                        self.next = Some(command);
-                        return Pause::NoRoom;
-                    }
-                }
+            if self.next.is_some() || self.barrier.is_some() {
+                return Pause::NoRoom;
+            }
+            if *turn == 0 {
+                return Pause::OthersTurn;
+            }
+            *turn -= 1;
+            match self.parser.next(&mut self.input.bytes) {
+                Some(Command::Route(request, style)) => self.route(request, style),
+                Some(command) => self.start(command),
                 None if self.read(cx) => *turn = turn.saturating_sub(COST_OF_A_READ),
                 None => return Pause::NoInput,
             }
         }
-        Pause::OthersTurn
     }
 
     /// Returns whether the input grew.
@@ -184,40 +186,52 @@ impl<S: Service> Client<S> {
         self.reading != Reading::Ended
     }
 
-    /// Gives the command back if it has to wait.
-    #[inline]
-    fn start(&mut self, command: Command) -> Result<(), Command> {
+    /// Sends a request on its way, or leaves it in `next`.
+    #[inline(always)]
+    fn route(&mut self, mut request: Rc<Request>, style: Style) {
         let mut queue = self.queue.state.borrow_mut();
-        let has_room = match &command {
-            Command::Route(request, _) => queue.has_room(request.op.is_plain_get()),
-            Command::Answer(_) | Command::Close(_) => queue.has_room(true),
-            Command::Stats(..) | Command::FlushAll(..) => queue.slots.is_empty() && self.output.is_empty(),
-        };
-        if !has_room {
-            return Err(command);
+        if !queue.has_room(request.op.is_plain_get()) {
+            self.next = Some(Command::Route(request, style));
+            return;
         }
+        if let Some(request) = Rc::get_mut(&mut request) {
+            (request.client, request.command) = (self.id, self.commands);
+        }
+        self.commands = self.commands.wrapping_add((style != Style::MoreKeys).into());
+        let Frontend { service, counters, .. } = &*self.frontend;
+        counters.requests[request.op as usize].add(1);
+        let role = Role::of(&request, || service.keeps_order());
+        let slot = queue.push(request.clone(), style, role, self.read_at);
+        drop(queue);
+        if let Some(slot) = slot {
+            service.send(request, ReplyTo::Slot(self.queue.clone(), slot));
+        }
+    }
+
+    /// Starts any command, or leaves it in `next`.
+    #[inline(never)]
+    fn start(&mut self, command: Command) {
+        let queue = self.queue.clone();
+        let has_room = match &command {
+            Command::Route(..) => true,
+            Command::Answer(_) | Command::Close(_) => queue.state.borrow().has_room(true),
+            Command::Stats(..) | Command::FlushAll(..) => {
+                queue.state.borrow().slots.is_empty() && self.output.is_empty()
+            }
+        };
         let Frontend { service, counters, .. } = &*self.frontend;
         match command {
-            Command::Route(mut request, style) => {
-                let Request { client, command, op, .. } = Rc::make_mut(&mut request);
-                (*client, *command) = (self.id, self.commands);
-                self.commands = self.commands.wrapping_add((style != Style::MoreKeys).into());
-                counters.requests[*op as usize].add(1);
-                let role = Role::of(&request, || service.keeps_order());
-                let slot = queue.push(request.clone(), style, role, self.read_at);
-                drop(queue);
-                if let Some(slot) = slot {
-                    service.send(request, ReplyTo::Slot(self.queue.clone(), slot));
-                }
-            }
+            _ if !has_room => self.next = Some(command),
+            Command::Route(request, style) => self.route(request, style),
             Command::Answer(answer) => {
                 if answer.starts_with(b"ERROR") || answer.get(6..12) == Some(b"_ERROR") {
                     counters.count(Event::BadCommand);
                 }
-                queue.push_answer(answer);
+                queue.state.borrow_mut().push_answer(answer);
             }
             Command::Close(answer) => {
-                queue.push_answer(answer);
+                queue.state.borrow_mut().push_answer(answer);
+                self.parser = Parser::new(0);
                 (self.reading, self.input) = (Reading::Stopped, Input::default());
             }
             Command::Stats(group, style) => {
@@ -233,7 +247,6 @@ impl<S: Service> Client<S> {
                 self.barrier = Some(reply.boxed_local());
             }
         }
-        Ok(())
     }
 
     /// Returns whether anything left the queue or the output.

@@ -55,12 +55,14 @@ impl Lane {
 }
 
 impl Lanes {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Whether the command in `slot` may start now. `readers` counts the running readers of its key.
     #[inline]
     pub fn enter(&mut self, key: u64, slot: u32, role: Role, readers: impl FnOnce() -> usize) -> bool {
-        if role == Role::Reader && self.0.is_empty() {
-            return true;
-        }
         let lane = match (self.0.get_mut(&key), role) {
             (Some(lane), _) => lane,
             (None, Role::Reader) => return true,
@@ -77,11 +79,8 @@ impl Lanes {
     }
 
     /// Ends a command, and adds the slots that may now start to `released`.
-    #[inline]
+    #[inline(never)]
     pub fn leave(&mut self, key: u64, role: Role, released: &mut VecDeque<u32>) {
-        if self.0.is_empty() {
-            return;
-        }
         let Some(lane) = self.0.get_mut(&key) else { return };
         lane.readers -= usize::from(role == Role::Reader);
         lane.exclusive &= role != Role::Exclusive;

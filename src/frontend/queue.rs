@@ -56,6 +56,7 @@ pub struct State {
     whole: usize,
     /// Whether more is to be parsed as soon as there is room, so that even half a get should leave.
     pub impatient: bool,
+    pub has_had_errors: bool,
     window: Window,
     lanes: Lanes,
     released: VecDeque<u32>,
@@ -77,6 +78,7 @@ impl Queue {
             answered: 0,
             whole: 0,
             impatient: false,
+            has_had_errors: false,
             window: Window::new(max_outstanding),
             lanes: Lanes::default(),
             released: VecDeque::new(),
@@ -153,6 +155,14 @@ impl State {
 
     #[inline]
     fn enter_lane(&mut self, key: u64, slot: u32, role: Role) -> bool {
+        if role == Role::Reader && self.lanes.is_empty() {
+            return true;
+        }
+        self.contend(key, slot, role)
+    }
+
+    #[inline(never)]
+    fn contend(&mut self, key: u64, slot: u32, role: Role) -> bool {
         let is_running_reader = |slot: &&Slot| {
             matches!(slot, Slot::Routed(Routed { request, role: Role::Reader, progress: Progress::Running, .. })
                 if request.key.digest() == key)
@@ -166,7 +176,9 @@ impl State {
         let (index, len) = (slot.wrapping_sub(self.first) as usize, self.slots.len());
         let Some(Slot::Routed(routed)) = self.slots.get_mut(index) else { return };
         self.running -= 1;
-        self.lanes.leave(routed.request.key.digest(), routed.role, &mut self.released);
+        if !self.lanes.is_empty() {
+            self.lanes.leave(routed.request.key.digest(), routed.role, &mut self.released);
+        }
         let size = reply.size();
         self.window.note_reply(size);
         if size > 0 && self.waiting_bytes + size > MAX_WAITING_BYTES && index > 0 && len - index <= self.repeatable {
@@ -174,6 +186,7 @@ impl State {
             self.dropped += 1;
             return;
         }
+        self.has_had_errors |= reply.is_error();
         routed.progress = Progress::Answered(reply);
         self.waiting_bytes += size;
         if index == self.answered {
@@ -203,19 +216,20 @@ impl State {
         if streaming { self.answered } else { self.whole }
     }
 
-    /// Takes the first slot, which must be [`State::writable`].
+    /// Removes slots from the front, which must be [`State::writable`].
     #[inline]
-    pub fn pop(&mut self) -> Option<Slot> {
-        let slot = self.slots.pop_front()?;
-        self.first = self.first.wrapping_add(1);
-        self.answered -= 1;
-        self.whole = self.whole.saturating_sub(1);
-        if let Slot::Routed(Routed { request, progress: Progress::Answered(reply), .. }) = &slot {
-            self.reads -= usize::from(request.op.is_read());
-            self.window.request_bytes -= request.value.len();
-            self.waiting_bytes -= reply.size();
+    pub fn remove(&mut self, count: usize) {
+        self.first = self.first.wrapping_add(count as u32);
+        self.answered -= count;
+        self.whole = self.whole.saturating_sub(count);
+        for slot in self.slots.range(..count) {
+            if let Slot::Routed(Routed { request, progress: Progress::Answered(reply), .. }) = slot {
+                self.reads -= usize::from(request.op.is_read());
+                self.window.request_bytes -= request.value.len();
+                self.waiting_bytes -= reply.size();
+            }
         }
-        Some(slot)
+        if count == self.slots.len() { self.slots.clear() } else { drop(self.slots.drain(..count)) }
     }
 
     /// Gives back the memory of a burst that is over.

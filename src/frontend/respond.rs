@@ -6,7 +6,7 @@ use bytes::Buf;
 
 use super::Settings;
 use super::queue::{Progress, Routed, Slot, State};
-use crate::metrics::{Event, WorkerCounters};
+use crate::metrics::{Event, Histogram, WorkerCounters};
 use crate::protocol::client::{Style, write_reply};
 use crate::protocol::{Cause, Failure, Output, Reply, Request};
 
@@ -29,28 +29,31 @@ pub enum Responder {
 impl Responder {
     #[inline]
     pub fn respond(&mut self, queue: &mut State, settings: &Settings, counters: &WorkerCounters, out: &mut Output) {
-        let (mut left, mut now) = (queue.writable(), None);
-        while left > 0 && out.remaining() < MAX_OUTPUT {
-            left -= 1;
-            let (request, style, since, reply) = match queue.pop() {
-                Some(Slot::Routed(Routed { request, style, since, progress: Progress::Answered(reply), .. })) => {
-                    (request, style, since, reply)
+        let (mut written, mut stopwatch) = (0, Stopwatch::new(&counters.latency));
+        for slot in queue.slots.range(..queue.writable()) {
+            if out.remaining() >= MAX_OUTPUT {
+                break;
+            }
+            written += 1;
+            let (request, style, reply) = match slot {
+                Slot::Routed(Routed { request, style, since, progress: Progress::Answered(reply), .. }) => {
+                    stopwatch.stop(*since);
+                    (request, *style, reply)
                 }
-                Some(Slot::Answer(answer)) => {
-                    out.put(&answer);
+                Slot::Routed(_) => continue,
+                Slot::Answer(answer) => {
+                    out.put(answer);
                     continue;
                 }
-                _ => break,
             };
-            counters.latency.observe_time(*now.get_or_insert_with(Instant::now) - since, 1);
-            count(&request, &reply, counters);
+            count(request, reply, counters);
 
-            let mut shown = shown(&request, &reply, settings);
-            if *self == Responder::BetweenCommands && style == Style::MoreKeys && !shown.is_error() {
-                shown = later_error(queue, settings).unwrap_or(shown);
+            let mut shown = shown(request, reply, settings);
+            if *self == Responder::BetweenCommands && style == Style::MoreKeys && queue.has_had_errors {
+                shown = first_error(queue.slots.range(written - 1..), settings).unwrap_or(shown);
             }
             if *self != Responder::AfterError {
-                write_reply(&request, style, shown, out);
+                write_reply(request, style, shown, out);
             }
             *self = match *self {
                 _ if style != Style::MoreKeys => Responder::BetweenCommands,
@@ -59,6 +62,40 @@ impl Responder {
                 _ => Responder::InsideGet,
             };
         }
+        queue.remove(written);
+    }
+}
+
+/// Times requests. Those that were read together are recorded together.
+struct Stopwatch<'a> {
+    latency: &'a Histogram,
+    run: Option<(Instant, u64)>,
+}
+
+impl Stopwatch<'_> {
+    fn new(latency: &Histogram) -> Stopwatch<'_> {
+        Stopwatch { latency, run: None }
+    }
+
+    #[inline]
+    fn stop(&mut self, since: Instant) {
+        match &mut self.run {
+            Some((start, requests)) if *start == since => *requests += 1,
+            _ => {
+                self.record();
+                self.run = Some((since, 1));
+            }
+        }
+    }
+
+    fn record(&self) {
+        self.run.inspect(|(start, requests)| self.latency.observe_time(start.elapsed(), *requests));
+    }
+}
+
+impl Drop for Stopwatch<'_> {
+    fn drop(&mut self) {
+        self.record();
     }
 }
 
@@ -73,9 +110,9 @@ fn shown<'a>(request: &Request, reply: &'a Reply, settings: &Settings) -> &'a Re
 }
 
 /// An error for any key is the whole reply to a get, if it is known before the reply begins.
-#[inline]
-fn later_error<'a>(queue: &'a State, settings: &Settings) -> Option<&'a Reply> {
-    for slot in &queue.slots {
+#[cold]
+fn first_error<'a>(slots: impl Iterator<Item = &'a Slot>, settings: &Settings) -> Option<&'a Reply> {
+    for slot in slots {
         let Slot::Routed(Routed { request, style, progress, .. }) = slot else { break };
         if let Progress::Answered(reply) = progress
             && reply.is_error()

@@ -57,9 +57,14 @@ impl Selector {
     /// The index of the child that owns `routing_key`.
     #[inline]
     pub fn pick(&self, routing_key: &[u8]) -> usize {
-        if self.salt.is_empty() { self.function.pick(routing_key) } else { self.pick_salted(routing_key) }
+        match &self.function {
+            _ if !self.salt.is_empty() => self.pick_salted(routing_key),
+            Function::Ch3 { children } => ch3::ch3(routing_key, *children),
+            function => function.pick(routing_key),
+        }
     }
 
+    #[inline(never)]
     fn pick_salted(&self, routing_key: &[u8]) -> usize {
         let mut salted = Scratch::new();
         salted.extend_from_slice(routing_key);

@@ -13,16 +13,22 @@ const HASH_STOP: &[u8] = b"|#|";
 #[derive(Clone, PartialEq, Eq)]
 pub struct Key {
     digest: u64,
-    bytes: SmallVec<[u8; 64]>,
+    /// No hash stop and nothing that text cannot spell: the usual case, known from one scan.
+    ordinary: bool,
+    bytes: SmallVec<[u8; 56]>,
 }
 
 impl Key {
     /// memcached's limit, which it applies to the key as spelled on the wire.
     pub const MAX_LEN: usize = 250;
 
-    #[inline]
+    #[inline(always)]
     pub fn new(bytes: &[u8]) -> Key {
-        Key { digest: xxhash_rust::xxh3::xxh3_64(&bytes[prefix_len(bytes)..]), bytes: SmallVec::from_slice(bytes) }
+        Key {
+            ordinary: super::words::is_ordinary(bytes),
+            digest: xxhash_rust::xxh3::xxh3_64(&bytes[prefix_len(bytes)..]),
+            bytes: SmallVec::from_slice(bytes),
+        }
     }
 
     pub fn joined(parts: &[&[u8]]) -> Key {
@@ -60,6 +66,7 @@ impl Key {
     }
 
     /// Splits `/region/cluster/rest` after its third slash.
+    #[inline]
     pub fn split_prefix(&self) -> Option<(&[u8], &[u8])> {
         let len = prefix_len(self);
         (len > 0).then(|| self.split_at(len))
@@ -68,13 +75,22 @@ impl Key {
     /// The part that picks a server: everything before the first `|#|`.
     #[inline]
     pub fn routing_part(&self) -> &[u8] {
+        if self.ordinary {
+            return self;
+        }
+        self.before_hash_stop()
+    }
+
+    #[inline(never)]
+    fn before_hash_stop(&self) -> &[u8] {
         let stop = memchr::memchr_iter(b'|', self).find(|&at| self[at..].starts_with(HASH_STOP));
         &self[..stop.unwrap_or(self.len())]
     }
 
     /// Whether the text protocol can carry it. Any other key has to travel in base64.
+    #[inline]
     pub fn is_spellable(&self) -> bool {
-        memchr::memchr3(b' ', b'\n', 0, self).is_none()
+        self.ordinary || memchr::memchr3(b' ', b'\n', 0, self).is_none()
     }
 
     /// Whether memcached will take it, spelled out or in base64.
@@ -87,9 +103,14 @@ impl Key {
 #[inline]
 fn prefix_len(key: &[u8]) -> usize {
     match key.first() {
-        Some(b'/') => memchr::memchr_iter(b'/', key).nth(2).map_or(0, |at| at + 1),
+        Some(b'/') => through_third_slash(key),
         _ => 0,
     }
+}
+
+#[inline(never)]
+fn through_third_slash(key: &[u8]) -> usize {
+    memchr::memchr_iter(b'/', key).nth(2).map_or(0, |at| at + 1)
 }
 
 impl Deref for Key {

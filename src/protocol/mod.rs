@@ -5,6 +5,7 @@
 
 pub mod client;
 mod failure;
+mod item;
 mod key;
 mod meta;
 mod op;
@@ -17,11 +18,12 @@ mod ttl;
 mod words;
 
 pub use failure::{Cause, Failure};
+pub use item::Item;
 pub use key::{Key, KeyText};
 pub use meta::{Code, Flags, MetaReply};
 pub use op::{Class, Op};
 pub use output::Output;
-pub use reply::{Item, Reply, Status};
+pub use reply::{Reply, Status};
 pub use request::Request;
 pub use ttl::{Ttl, unix_now};
 
@@ -37,7 +39,7 @@ fn take(input: &mut BytesMut, part: std::ops::Range<usize>, consumed: usize) -> 
     if part.len() >= LARGE_VALUE {
         return input.split_to(consumed).freeze().slice(part);
     }
-    let copy = Bytes::copy_from_slice(&input[part]);
+    let copy = Bytes::from(Box::<[u8]>::from(&input[part]));
     input.advance(consumed);
     copy
 }

@@ -36,29 +36,30 @@ macro_rules! ops {
     };
 }
 
+// In an order that makes each of the tests below a comparison of ranges.
 ops! {
     Get "get" Read,
-    Mg "mg" Read,
-    Set "set" Store,
     Gets "gets" Read,
     Gat "gat" Read,
     Gats "gats" Read,
+    LeaseGet "lease-get" Read,
+    Metaget "metaget" Read,
+    Mg "mg" Read,
+    Me "me" Read,
+    Md "md" Delete,
+    Ma "ma" Arithmetic,
+    Ms "ms" Store,
+    Set "set" Store,
     Add "add" Store,
     Replace "replace" Store,
     Append "append" Store,
     Prepend "prepend" Store,
     Cas "cas" Store,
-    Delete "delete" Delete,
+    LeaseSet "lease-set" Store,
     Incr "incr" Arithmetic,
     Decr "decr" Arithmetic,
     Touch "touch" Touch,
-    Ms "ms" Store,
-    Md "md" Delete,
-    Ma "ma" Arithmetic,
-    Me "me" Read,
-    LeaseGet "lease-get" Read,
-    LeaseSet "lease-set" Store,
-    Metaget "metaget" Read,
+    Delete "delete" Delete,
 }
 
 impl Op {

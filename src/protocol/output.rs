@@ -8,6 +8,7 @@ use bytes::{Buf, Bytes};
 use super::LARGE_VALUE;
 
 const FIRST_CAPACITY: usize = 4096;
+const LAST_CAPACITY: usize = 64 * 1024;
 
 /// Holds no memory while it is empty.
 #[derive(Default)]
@@ -21,10 +22,20 @@ pub struct Output {
 impl Output {
     #[inline]
     pub fn put(&mut self, bytes: &[u8]) {
-        if self.tail.capacity() == 0 {
-            self.tail = Vec::with_capacity(FIRST_CAPACITY);
+        if self.tail.capacity() - self.tail.len() < bytes.len() {
+            self.grow(bytes.len());
         }
         self.tail.extend_from_slice(bytes);
+    }
+
+    /// Starts a new buffer rather than move a large one.
+    #[cold]
+    fn grow(&mut self, needed: usize) {
+        let capacity = (self.tail.capacity() * 4).clamp(FIRST_CAPACITY, LAST_CAPACITY).max(needed);
+        if self.tail.len() >= FIRST_CAPACITY * 2 {
+            self.seal_tail();
+        }
+        self.tail.reserve_exact(capacity);
     }
 
     /// A space, then the number.
@@ -39,6 +50,11 @@ impl Output {
         if value.len() < LARGE_VALUE {
             return self.put(value);
         }
+        self.put_by_reference(value);
+    }
+
+    #[inline(never)]
+    fn put_by_reference(&mut self, value: &Bytes) {
         let before = Bytes::copy_from_slice(&self.tail);
         self.tail.clear();
         self.push_chunk(before);

@@ -2,16 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{Cause, Code, Failure, MetaReply, Ttl, unix_now};
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Item {
-    pub client_flags: u32,
-    /// What is left of its lifetime, if the request asked with the flag `t`.
-    pub ttl: Ttl,
-    pub cas: u64,
-    pub value: Bytes,
-}
+use super::{Cause, Code, Failure, Item, MetaReply, Ttl, unix_now};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
@@ -105,12 +96,11 @@ impl Reply {
     pub fn item(&self) -> Option<Item> {
         match self {
             Reply::Hit(item) => Some(item.clone()),
-            Reply::Meta(meta) if meta.code() == Code::Value => Some(Item {
-                client_flags: meta.number(b'f').unwrap_or(0) as u32,
-                ttl: meta.number(b't').map_or(Ttl::FOREVER, |left| Ttl::lasting(left as i64, unix_now())),
-                cas: meta.number(b'c').unwrap_or(0),
-                value: meta.value(),
-            }),
+            Reply::Meta(meta) if meta.code() == Code::Value => {
+                let ttl = meta.number(b't').map_or(Ttl::FOREVER, |left| Ttl::lasting(left as i64, unix_now()));
+                let (client_flags, cas) = (meta.number(b'f').unwrap_or(0) as u32, meta.number(b'c').unwrap_or(0));
+                Some(Item::new(meta.value(), client_flags, cas).with_ttl(ttl))
+            }
             _ => None,
         }
     }
@@ -119,7 +109,7 @@ impl Reply {
     #[inline]
     pub fn size(&self) -> usize {
         match self {
-            Reply::Hit(item) | Reply::Lease { item, .. } => item.value.len(),
+            Reply::Hit(item) | Reply::Lease { item, .. } => item.len(),
             Reply::Meta(meta) => meta.wire.len(),
             _ => 0,
         }

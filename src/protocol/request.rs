@@ -75,7 +75,7 @@ impl Request {
 
     /// A command that stores `item` under the same key.
     pub fn storing(&self, op: Op, item: &Item, ttl: Ttl) -> Request {
-        Request { client_flags: item.client_flags, ttl, value: item.value.clone(), ..self.sibling(op) }
+        Request { client_flags: item.client_flags(), ttl, value: item.value(), ..self.sibling(op) }
     }
 
     pub fn with_key(&self, key: Key) -> Request {
@@ -86,9 +86,10 @@ impl Request {
     /// the key or added a flag since it was parsed.
     #[inline]
     pub fn is_sendable(&self) -> bool {
-        if !self.op.is_meta() {
-            return self.key.fits(false);
-        }
+        if self.op.is_meta() { self.is_sendable_meta() } else { self.key.fits(false) }
+    }
+
+    fn is_sendable_meta(&self) -> bool {
         let text = self.meta.as_bytes();
         let most_flags = MAX_WORDS - if self.op == Op::Ms { 3 } else { 2 };
         self.key.fits(self.meta.has(b'b'))

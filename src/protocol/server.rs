@@ -4,7 +4,7 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::words::{Words, decimal};
+use super::words::{Words, decimal, spaced_decimal, word_len};
 use super::{Cause, Class, Code, Failure, Item, Key, MetaReply, Op, Output, Reply, Request, Status, take};
 
 /// memcached's own reply lines stay under 1 KiB.
@@ -77,26 +77,32 @@ pub enum GetPart {
 
 /// Reads the next part of the reply to a get for the keys `asked`, which memcached answers in order.
 #[inline]
-pub fn read_get_part<'a>(input: &mut BytesMut, asked: impl Iterator<Item = &'a Key>) -> Result<GetPart, Unread> {
+pub fn read_get_part<'a>(input: &mut BytesMut, mut asked: impl Iterator<Item = &'a Key>) -> Result<GetPart, Unread> {
+    let Some((key, client_flags, len, cas, rest)) = value_line(input) else { return read_get_end(input) };
+    let position = asked.position(|asked| **asked == *key).ok_or(Unread::Nonsense)?;
+    let (header, key_len) = (input.len() - rest.len(), key.len() as u8);
+    let header = u16::try_from(header).map_err(|_| Unread::Nonsense)?;
+    let end = block_end(input, header.into(), len)?;
+    Ok(GetPart::Hit(position, Item::from_block(take(input, 0..end, end), header, key_len, client_flags as u32, cas)))
+}
+
+/// The key, flags, length and CAS of a whole `VALUE` line, and what follows it.
+#[inline]
+fn value_line(input: &[u8]) -> Option<(&[u8], u64, u64, u64, &[u8])> {
+    let rest = input.strip_prefix(b"VALUE ")?;
+    let (key, rest) = rest.split_at(word_len(rest));
+    let (client_flags, rest) = spaced_decimal(rest)?;
+    let (len, rest) = spaced_decimal(rest)?;
+    let (cas, rest) = spaced_decimal(rest).unwrap_or((0, rest));
+    Some((key, client_flags, len, cas, rest.strip_prefix(b"\r\n")?))
+}
+
+#[inline(never)]
+fn read_get_end(input: &mut BytesMut) -> Result<GetPart, Unread> {
     let line = line(input)?;
-    let start = line.len() + 2;
-    let Some(rest) = line.strip_prefix(b"VALUE ") else {
-        let end = if line == b"END" { Reply::MISS } else { error(line)? };
-        input.advance(start);
-        return Ok(GetPart::End(end));
-    };
-    let (position, numbers) = asked
-        .enumerate()
-        .find_map(|(position, key)| Some((position, rest.strip_prefix(&key[..])?.strip_prefix(b" ")?)))
-        .ok_or(Unread::Nonsense)?;
-    let mut numbers = Words(numbers).map(decimal);
-    let (Some(Some(client_flags)), Some(Some(len))) = (numbers.next(), numbers.next()) else {
-        return Err(Unread::Nonsense);
-    };
-    let cas = numbers.next().unwrap_or(Some(0)).ok_or(Unread::Nonsense)?;
-    let end = block_end(input, start, len)?;
-    let value = take(input, start..end - 2, end);
-    Ok(GetPart::Hit(position, Item { client_flags: client_flags as u32, cas, value, ..Item::default() }))
+    let end = if line == b"END" { Reply::MISS } else { error(line)? };
+    input.advance(line.len() + 2);
+    Ok(GetPart::End(end))
 }
 
 /// Reads the reply to anything but a text get.
@@ -199,8 +205,8 @@ mod tests {
 
     #[test]
     fn a_hit_names_the_position_of_its_key() {
-        let item = Item { client_flags: 3, cas: 9, value: "hi".into(), ..Item::default() };
-        assert_eq!(get_part("VALUE ab 3 2 9\r\nhi\r\n", &["a", "ab"]), Ok(GetPart::Hit(1, item)));
+        let Ok(GetPart::Hit(1, item)) = get_part("VALUE ab 3 2 9\r\nhi\r\n", &["a", "ab"]) else { panic!() };
+        assert_eq!((item.value(), item.client_flags(), item.cas()), ("hi".into(), 3, 9));
     }
 
     #[test]

@@ -79,12 +79,12 @@ pub fn reply_with(request: &Request, reply: &Reply, item: Item) -> Reply {
     let Reply::Meta(meta) = reply else { return Reply::Hit(item) };
     let mut flags: Flags = meta.flags();
     if request.meta.has(b'f') {
-        flags.set_number(b'f', item.client_flags)
+        flags.set_number(b'f', item.client_flags())
     } else {
         flags.remove(b'f')
     }
     if request.meta.has(b's') {
-        flags.set_number(b's', item.value.len());
+        flags.set_number(b's', item.len());
     }
-    Reply::Meta(MetaReply::new(if request.meta.has(b'v') { Code::Value } else { Code::Done }, &flags, &item.value))
+    Reply::Meta(MetaReply::new(if request.meta.has(b'v') { Code::Value } else { Code::Done }, &flags, &item.value()))
 }

@@ -79,7 +79,7 @@ impl BigValue {
         let (chunks, suffix) = parse_index(index).ok_or(Reply::MISS)?;
         let mut value = Vec::new();
         let add = |reply: Reply| {
-            value.extend(reply.item().unwrap_or_default().value);
+            value.extend(reply.item().unwrap_or_default().value());
             value.len() <= MAX_JOINED
         };
         self.in_batches((0..chunks).map(|number| chunk(request, Op::Get, number, suffix)), add).await?;
@@ -87,14 +87,15 @@ impl BigValue {
     }
 
     async fn read_chunks(&self, request: Rc<Request>, reply: Reply, index: Item) -> Reply {
-        match self.join(&request, &index.value).await {
+        match self.join(&request, &index.value()).await {
             Ok(value) => {
-                let client_flags = if self.hide_flag { index.client_flags & !INDEX_FLAG } else { index.client_flags };
-                reply_with(&request, &reply, Item { value, client_flags, ..index })
+                let client_flags =
+                    if self.hide_flag { index.client_flags() & !INDEX_FLAG } else { index.client_flags() };
+                reply_with(&request, &reply, Item::new(value, client_flags, index.cas()))
             }
             // While the index is there, nobody can get a lease to replace it.
             Err(miss) if request.op == Op::LeaseGet && !miss.is_error() => {
-                self.child.ask(Request { number: index.cas, ..request.storing(Op::Cas, &index, Ttl::EXPIRED) }).await;
+                self.child.ask(Request { number: index.cas(), ..request.storing(Op::Cas, &index, Ttl::EXPIRED) }).await;
                 Some(self.child.ask(request).await).filter(|again| index_in(again).is_none()).unwrap_or(miss)
             }
             Err(reply) => reply,
@@ -112,7 +113,7 @@ fn parse_index(index: &[u8]) -> Option<(usize, u64)> {
 }
 
 fn index_in(reply: &Reply) -> Option<Item> {
-    reply.item().filter(|item| item.client_flags & INDEX_FLAG != 0)
+    reply.item().filter(|item| item.client_flags() & INDEX_FLAG != 0)
 }
 
 impl Route for BigValue {
@@ -122,8 +123,8 @@ impl Route for BigValue {
                 let (child, asked) = (self.child.clone(), revealing(&request));
                 let next = move |reply: Reply| match (index_in(&reply), &reply) {
                     (Some(index), _) => to.after(async move { self.read_chunks(request, reply, index).await }),
-                    (None, Reply::Lease { item, granted }) if item.client_flags & INDEX_FLAG != 0 => {
-                        to.send(Reply::Lease { item: Item { cas: item.cas, ..Item::default() }, granted: *granted });
+                    (None, Reply::Lease { item, granted }) if item.client_flags() & INDEX_FLAG != 0 => {
+                        to.send(Reply::Lease { item: Item::new("", 0, item.cas()), granted: *granted });
                     }
                     (None, _) => to.send(reply.item().map(|item| reply_with(&request, &reply, item)).unwrap_or(reply)),
                 };

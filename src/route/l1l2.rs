@@ -3,8 +3,6 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use bytes::Bytes;
-
 use super::build::Builder;
 use super::purge::delete_on_all;
 use super::{Handle, Hop, Route, When};
@@ -35,7 +33,7 @@ impl L1L2 {
 
     fn after_l1(self: Rc<Self>, request: Rc<Request>, reply: Reply, to: ReplyTo) {
         match reply.item() {
-            Some(item) if item.client_flags & NEGATIVE_FLAG != 0 => {
+            Some(item) if item.client_flags() & NEGATIVE_FLAG != 0 => {
                 self.negative_hits.update(|hits| hits + 1);
                 if self.negative_hits.get() == self.settings.negative_period {
                     self.negative_hits.set(0);
@@ -62,8 +60,7 @@ impl L1L2 {
                 |item: &Item, ttl: u32| self.l1.send(request.storing(store, item, Ttl(ttl as i32)), ReplyTo::Nobody);
             let Some(item) = reply.item() else {
                 if !reply.is_error() && !reply.is_success() && self.settings.negative_period > 0 {
-                    let marker =
-                        Item { client_flags: NEGATIVE_FLAG, value: Bytes::from_static(b"ncache"), ..Item::default() };
+                    let marker = Item::new("ncache", NEGATIVE_FLAG, 0);
                     keep(&marker, self.settings.negative_ttl);
                 }
                 return reply;

@@ -77,10 +77,9 @@ impl Root {
     fn is_barred(&self, request: &Request) -> bool {
         self.context.settings.allow_only_gets && !request.op.is_read()
     }
-}
 
-impl Route for Root {
-    fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
+    #[inline(never)]
+    fn send_by_prefix(&self, request: Rc<Request>, to: ReplyTo) {
         if self.is_barred(&request) {
             return to.send(request.default_reply());
         }
@@ -98,6 +97,15 @@ impl Route for Root {
                 to,
             ),
         }
+    }
+}
+
+impl Route for Root {
+    fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
+        if request.key.starts_with(b"/") || self.is_barred(&request) {
+            return self.send_by_prefix(request, to);
+        }
+        self.aliases[0].route.send(request, to);
     }
 
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {

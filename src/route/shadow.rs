@@ -68,7 +68,7 @@ impl Shadow {
 }
 
 fn granted_token(reply: &Reply) -> Option<u64> {
-    if let Reply::Lease { item, granted: true } = reply { Some(item.cas) } else { None }
+    if let Reply::Lease { item, granted: true } = reply { Some(item.cas()) } else { None }
 }
 
 impl Route for Shadow {

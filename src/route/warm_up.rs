@@ -70,7 +70,7 @@ impl WarmUp {
         }
 
         self.context.counters.count(Event::WarmHit);
-        let ttl = if request.op.is_gat() { request.ttl } else { self.exptime.unwrap_or(item.ttl) };
+        let ttl = if request.op.is_gat() { request.ttl } else { self.exptime.unwrap_or(item.ttl()) };
         if matches!(request.op, Op::Get | Op::LeaseGet) {
             self.copy(&request, &item, ttl, &lease, ReplyTo::Nobody);
             return Reply::Hit(item);
@@ -86,8 +86,11 @@ impl WarmUp {
     fn copy(&self, request: &Request, item: &Item, ttl: Ttl, lease: &Reply, to: ReplyTo) {
         match lease {
             Reply::Lease { item: placeholder, .. } => {
-                let fill =
-                    Request { number: placeholder.cas, routed_as: Op::Add, ..request.storing(Op::LeaseSet, item, ttl) };
+                let fill = Request {
+                    number: placeholder.cas(),
+                    routed_as: Op::Add,
+                    ..request.storing(Op::LeaseSet, item, ttl)
+                };
                 self.cold.send(fill, to);
             }
             _ if self.hold_off > 0 => to.send(Reply::MISS),

@@ -26,7 +26,7 @@ pub fn answer(name: &[u8], proxy: &Proxy, router: &Router) -> Reply {
     };
     let value = value(&String::from_utf8_lossy(name), argument, proxy, router)
         .unwrap_or_else(|error| format!("ERROR: {error}"));
-    Reply::Hit(Item { value: value.into(), ..Item::default() })
+    Reply::Hit(Item::new(value, 0, 0))
 }
 
 fn value(name: &str, argument: Option<&[u8]>, proxy: &Proxy, router: &Router) -> Result<String, String> {

@@ -114,9 +114,9 @@ impl Parser {
         is_too_long(input).then(line_too_long)
     }
 
-    #[inline]
+    #[inline(always)]
     fn key(&mut self, input: &mut BytesMut, op: Op, ttl: Ttl, keys: usize, tail: usize) -> Command {
-        let len = memchr::memchr(b' ', &input[..keys]).unwrap_or(keys);
+        let len = words::word_len(&input[..keys]);
         let request = Rc::new(Request { ttl, ..Request::new(op, Key::new(&input[..len])) });
         if len == keys {
             input.advance(keys + tail);

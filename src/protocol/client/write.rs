@@ -11,21 +11,36 @@ const HOT_MISS: u64 = 1;
 #[inline]
 pub fn write_reply(request: &Request, style: Style, reply: &Reply, out: &mut Output) {
     match (style, reply) {
+        (Style::Plain | Style::MoreKeys, Reply::Hit(item)) if request.op.is_text_get() => {
+            item.write_block(&request.key, request.op.returns_cas(), out);
+            end_get(style, out);
+        }
+        (Style::Plain | Style::Quiet, Reply::Meta(reply)) => write_meta(request, style, reply, out),
+        _ => write_other(request, style, reply, out),
+    }
+}
+
+fn write_other(request: &Request, style: Style, reply: &Reply, out: &mut Output) {
+    match (style, reply) {
         (Style::Silent, _) => {}
         (Style::TooLarge, _) => out.put(TOO_LARGE.as_bytes()),
         (_, Reply::Refused(line)) => write_line(&[line], out),
         (_, Reply::Failed(failure)) => write_line(&[b"SERVER_ERROR ", failure.message().as_bytes()], out),
-        (_, Reply::Meta(reply)) if request.op.is_meta() => write_meta(request, style, reply, out),
         _ if request.op.is_meta() => write_meta(request, style, &as_meta(request, reply), out),
         _ if request.op.is_read() => {
             write_key(request, reply, out);
-            if style != Style::MoreKeys {
-                out.put(b"END\r\n");
-            }
+            end_get(style, out);
         }
         (_, Reply::Number(number)) => write_line(&[itoa::Buffer::new().format(*number).as_bytes()], out),
         (_, Reply::Status(status)) => write_line(&[status.word()], out),
         _ => write_line(&[Status::NotFound.word()], out),
+    }
+}
+
+#[inline]
+fn end_get(style: Style, out: &mut Output) {
+    if style != Style::MoreKeys {
+        out.put(b"END\r\n");
     }
 }
 
@@ -53,37 +68,22 @@ fn write_line(parts: &[&[u8]], out: &mut Output) {
 }
 
 /// One key's share of the reply to a get.
-#[inline]
 fn write_key(request: &Request, reply: &Reply, out: &mut Output) {
     let lease = |item: &Item, token: u64, out: &mut Output| {
         out.put(b"LVALUE ");
         out.put(&request.key);
         out.put_number(token);
-        write_item(item, false, out);
+        item.write_rest(false, out);
     };
     match (request.op, reply) {
-        (Op::Metaget, Reply::Hit(item)) => write_line(&[b"META ", &request.key, b" ", &item.value], out),
-        (op, Reply::Hit(item)) => {
-            out.put(b"VALUE ");
-            out.put(&request.key);
-            write_item(item, op.returns_cas(), out);
+        (Op::Metaget, Reply::Hit(item)) => write_line(&[b"META ", &request.key, b" ", &item.value()], out),
+        (_, Reply::Hit(item)) => item.write_block(&request.key, false, out),
+        (Op::LeaseGet, Reply::Lease { item, granted }) => {
+            lease(item, if *granted { item.cas() } else { HOT_MISS }, out)
         }
-        (Op::LeaseGet, Reply::Lease { item, granted }) => lease(item, if *granted { item.cas } else { HOT_MISS }, out),
         (Op::LeaseGet, _) => lease(&Item::default(), 0, out),
         _ => {}
     }
-}
-
-#[inline]
-fn write_item(item: &Item, with_cas: bool, out: &mut Output) {
-    out.put_number(item.client_flags);
-    out.put_number(item.value.len());
-    if with_cas {
-        out.put_number(item.cas);
-    }
-    out.put(b"\r\n");
-    out.put_value(&item.value);
-    out.put(b"\r\n");
 }
 
 #[inline]

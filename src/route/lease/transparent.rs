@@ -80,8 +80,8 @@ impl Transparent {
         }
         let (child, take) = (self.child.clone(), self.taking_lease(&request));
         let next = move |reply| match reply {
-            Reply::Lease { item, granted: false } if !self.has_seen(&request, item.cas) => {
-                self.wait(request, item.cas, to)
+            Reply::Lease { item, granted: false } if !self.has_seen(&request, item.cas()) => {
+                self.wait(request, item.cas(), to)
             }
             reply => self.answer(&request, reply, to),
         };
@@ -100,7 +100,7 @@ impl Transparent {
             return to.send(reply);
         };
         let lease_ends = Instant::now() + Duration::from_secs(self.lease_ttl.into());
-        self.misses.borrow_mut().0.insert(asker(request), Miss { token: item.cas, lease_ends });
+        self.misses.borrow_mut().0.insert(asker(request), Miss { token: item.cas(), lease_ends });
         to.send(Reply::MISS);
     }
 

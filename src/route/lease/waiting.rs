@@ -67,11 +67,7 @@ impl Transparent {
     pub(super) fn wait(self: Rc<Self>, request: Rc<Request>, token: u64, to: ReplyTo) {
         let (waiting, now) = (&self.waiting, Instant::now());
         if waiting.longest.is_zero() || waiting.waiters.get() >= MAX_WAITERS || waiting.is_spent(&request) {
-            return self.answer(
-                &request,
-                Reply::Lease { item: Item { cas: token, ..Item::default() }, granted: false },
-                to,
-            );
+            return self.answer(&request, Reply::Lease { item: Item::new("", 0, token), granted: false }, to);
         }
         self.context.counters.count(Event::LeaseWait);
         waiting.waiters.update(|waiters| waiters + 1);
@@ -106,7 +102,7 @@ impl Transparent {
         for (place, waiter) in waiters.into_iter().enumerate() {
             if let Reply::Lease { item, granted } = &reply {
                 // If the holder is gone, the first in line takes over.
-                let may_fill = *granted && place == 0 || self.has_seen(&waiter.request, item.cas);
+                let may_fill = *granted && place == 0 || self.has_seen(&waiter.request, item.cas());
                 if !may_fill && waiter.deadline > now {
                     still_waiting.push(waiter);
                     continue;

@@ -66,8 +66,8 @@ impl Server {
         match self.look(&request.key).await {
             Ok(Look::Present(meta)) => {
                 let expiry = meta.number(b't').map_or(0, |left| unix_now().saturating_add(left));
-                let value = format!("age: unknown; exptime: {expiry}; from: unknown; is_transient: 0").into();
-                Reply::Hit(Item { value, ..Item::default() })
+                let value = format!("age: unknown; exptime: {expiry}; from: unknown; is_transient: 0");
+                Reply::Hit(Item::new(value, 0, 0))
             }
             Ok(_) => Reply::MISS,
             Err(error) => error,

@@ -10,7 +10,7 @@ use super::Server;
 use crate::backend::ReplyTo;
 use crate::metrics::Event;
 use crate::protocol::translate::{from_meta, is_hidden, to_meta};
-use crate::protocol::{Flags, Item, Op, Reply, Request, Status, Ttl, unix_now};
+use crate::protocol::{Flags, Op, Reply, Request, Status, Ttl, unix_now};
 
 /// How many seconds a lease lasts where no `LeaseRoute` says.
 pub const DEFAULT_LEASE: Ttl = Ttl(10);
@@ -35,7 +35,7 @@ impl Server {
             }
             let granted = meta.has(b'W');
             self.context.counters.count(if granted { Event::LeaseGranted } else { Event::LeaseDenied });
-            let lease = Reply::Lease { item: Item { cas: self.tag.flip(item.cas), ..item }, granted };
+            let lease = Reply::Lease { item: item.with_cas(self.tag.flip(item.cas())), granted };
             if !granted || meta.number(b't').is_some_and(|left| left as i64 <= seconds) {
                 return to.send(lease);
             }

@@ -71,10 +71,9 @@ impl Server {
     fn has_placeholders(&self) -> bool {
         self.traits.placeholders || self.context.fleet.leases_taken.load(Ordering::Relaxed)
     }
-}
 
-impl Route for Server {
-    fn send(self: Rc<Self>, mut request: Rc<Request>, mut to: ReplyTo) {
+    #[inline(never)]
+    fn adapt(self: Rc<Self>, mut request: Rc<Request>, mut to: ReplyTo) {
         if self.keep_routing_prefix && request.prefix.is_some() {
             request = Rc::new(request.with_key(self.key_of(&request)));
         }
@@ -90,6 +89,16 @@ impl Route for Server {
             op if !op.is_meta() && self.has_placeholders() => to.after(async move { self.guarded(request).await }),
             _ => self.translate(request, to),
         }
+    }
+}
+
+impl Route for Server {
+    fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
+        let is_plain_get = request.op == Op::Get && request.meta.is_empty() && request.key.is_spellable();
+        if is_plain_get && !self.keep_routing_prefix && !self.traits.stale_values {
+            return self.link.send(request, to);
+        }
+        self.adapt(request, to);
     }
 
     fn hops(&self, _: &Rc<Request>) -> Vec<Hop> {

@@ -44,7 +44,7 @@ impl Tag {
         }
         to.map(move |mut reply| {
             match &mut reply {
-                Reply::Hit(item) => item.cas = self.flip(item.cas),
+                Reply::Hit(item) => *item = item.with_cas(self.flip(item.cas())),
                 Reply::Written { cas, .. } => *cas = self.flip(*cas),
                 Reply::Meta(meta) => {
                     if let Some(cas) = meta.number(b'c') {

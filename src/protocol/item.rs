@@ -1,0 +1,85 @@
+//! A stored value, with what memcached keeps beside it.
+
+use bytes::Bytes;
+
+use super::{Key, Output, Ttl};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Item {
+    /// The value; or, if `header` is not zero, the whole `VALUE` block that it came in.
+    bytes: Bytes,
+    cas: u64,
+    client_flags: u32,
+    ttl: Ttl,
+    /// The length of the block's first line.
+    header: u16,
+    key_len: u8,
+}
+
+const VALUE: &[u8] = b"VALUE ";
+
+impl Item {
+    pub fn new(value: impl Into<Bytes>, client_flags: u32, cas: u64) -> Item {
+        Item { bytes: value.into(), client_flags, cas, ..Item::default() }
+    }
+
+    /// Keeps the block as the server wrote it, so that relaying it is one copy.
+    #[inline]
+    pub(super) fn from_block(block: Bytes, header: u16, key_len: u8, client_flags: u32, cas: u64) -> Item {
+        Item { bytes: block, cas, client_flags, ttl: Ttl::FOREVER, header, key_len }
+    }
+
+    pub fn value(&self) -> Bytes {
+        self.bytes.slice(usize::from(self.header)..usize::from(self.header) + self.len())
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        if self.header == 0 { self.bytes.len() } else { self.bytes.len() - usize::from(self.header) - 2 }
+    }
+
+    pub fn client_flags(&self) -> u32 {
+        self.client_flags
+    }
+
+    pub fn cas(&self) -> u64 {
+        self.cas
+    }
+
+    /// What is left of its lifetime, if the request asked with the flag `t`.
+    pub fn ttl(&self) -> Ttl {
+        self.ttl
+    }
+
+    pub fn with_cas(&self, cas: u64) -> Item {
+        Item::new(self.value(), self.client_flags, cas).with_ttl(self.ttl)
+    }
+
+    pub(super) fn with_ttl(self, ttl: Ttl) -> Item {
+        Item { ttl, ..self }
+    }
+
+    /// Writes its `VALUE` block.
+    #[inline]
+    pub(super) fn write_block(&self, key: &Key, with_cas: bool, out: &mut Output) {
+        let same_key = || self.bytes.get(VALUE.len()..VALUE.len() + usize::from(self.key_len)) == Some(key);
+        if self.header != 0 && with_cas == (self.cas != 0) && same_key() {
+            return out.put_value(&self.bytes);
+        }
+        out.put(VALUE);
+        out.put(key);
+        self.write_rest(with_cas, out);
+    }
+
+    /// Writes what follows the key in a block.
+    pub(super) fn write_rest(&self, with_cas: bool, out: &mut Output) {
+        out.put_number(self.client_flags);
+        out.put_number(self.len());
+        if with_cas {
+            out.put_number(self.cas);
+        }
+        out.put(b"\r\n");
+        out.put_value(&self.value());
+        out.put(b"\r\n");
+    }
+}
