@@ -27,7 +27,7 @@ pub struct Call {
 pub struct Batch {
     pub output: Output,
     /// In the order of `output`.
-    pub calls: Vec<Call>,
+    calls: Vec<Call>,
     /// The `get` line that is still open, and will be written after `output`.
     gets: Vec<Call>,
     index: Option<Box<Index>>,
@@ -56,7 +56,9 @@ impl Batch {
         let mut place = request.key.digest() as usize % index.len();
         let same_key = loop {
             match self.gets.get_mut(usize::from(index[place]).wrapping_sub(1)) {
-                Some(get) if get.request.key != request.key => place = (place + 1) % index.len(),
+                Some(get) if get.request.key.digest() != request.key.digest() || get.request.key != request.key => {
+                    place = (place + 1) % index.len()
+                }
                 found => break found,
             }
         };
@@ -87,13 +89,25 @@ impl Batch {
         self.calls.push(Call { request, to, joined: Vec::new(), continues: false });
     }
 
+    /// Completes `output`, and returns the calls that are in it.
+    pub fn take_calls(&mut self) -> Vec<Call> {
+        self.close_gets();
+        std::mem::take(&mut self.calls)
+    }
+
     /// Moves the open `get` line to `output` and `calls`.
-    pub fn close_gets(&mut self) {
+    #[inline(never)]
+    fn close_gets(&mut self) {
         let (Some(last), Some(index)) = (self.gets.last_mut(), &mut self.index) else { return };
         last.continues = false;
         index.fill(0);
         write_gets(last.request.op, self.gets.iter().map(|call| &call.request.key), &mut self.output);
-        self.calls.append(&mut self.gets);
+        if self.calls.is_empty() {
+            let next = Vec::with_capacity(self.gets.len().next_power_of_two());
+            self.calls = std::mem::replace(&mut self.gets, next);
+        } else {
+            self.calls.append(&mut self.gets);
+        }
     }
 }
 
@@ -109,7 +123,7 @@ mod tests {
         for (op, key) in requests {
             batch.push(Rc::new(Request::new(*op, Key::new(key.as_bytes()))), ReplyTo::Nobody);
         }
-        batch.close_gets();
+        batch.take_calls();
         String::from_utf8(batch.output.chunk().to_vec()).unwrap()
     }
 

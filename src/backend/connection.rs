@@ -3,7 +3,6 @@
 //! The first request of a batch wakes the task, which then runs after every client that was
 //! ready. So a turn of the event loop ends in one write for each server, with no timer.
 
-use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::rc::Rc;
@@ -16,10 +15,11 @@ use tokio::time::{Instant, Sleep};
 use super::batch::Call;
 use super::direct::Direct;
 use super::link::Task;
+use super::sent::Sent;
 use super::{Link, dial};
 use crate::net::{Input, Stream};
-use crate::protocol::server::{GetPart, Unread, read_get_part, read_reply};
-use crate::protocol::{Cause, Failure, Output, Reply};
+use crate::protocol::server::Unread;
+use crate::protocol::{Cause, Failure, Output};
 
 /// Reads in a row, before the clients get a turn to pass the replies on.
 const READS_IN_A_TURN: usize = 2;
@@ -62,9 +62,7 @@ async fn open(link: &Link) -> Result<Stream, Failure> {
 /// Fails the calls that were `sent`, and then those that were not.
 fn fail(link: &Rc<Link>, mut sent: Vec<Call>, failure: Failure) {
     let unanswered_write = sent.iter().any(|call| call.request.op.writes_value());
-    let mut batch = link.batch.take();
-    batch.close_gets();
-    sent.append(&mut batch.calls);
+    sent.extend(link.batch.take().take_calls());
     link.server.note_failure(&failure, sent.len(), unanswered_write);
     link.task.replace(Task::Absent);
     for call in sent {
@@ -80,11 +78,7 @@ struct Connection {
     /// How long the input has to be for the next reply.
     wanted: usize,
     output: Output,
-    sent: VecDeque<Call>,
-    /// When each batch in `sent` was written, and how many of its calls are left.
-    batches: VecDeque<(Instant, usize)>,
-    /// Whether the `END` of a get is due, all of its keys having been answered.
-    end_due: bool,
+    sent: Sent,
     last_reply: Option<Instant>,
     /// Set no later than the oldest batch's deadline, and moved only when it rings.
     alarm: Pin<Box<Sleep>>,
@@ -99,9 +93,7 @@ impl Connection {
             input: Input::default(),
             wanted: 0,
             output: Output::default(),
-            sent: VecDeque::new(),
-            batches: VecDeque::new(),
-            end_due: false,
+            sent: Sent::default(),
             last_reply: None,
             alarm: Box::pin(tokio::time::sleep_until(Instant::now())),
             alarm_set: false,
@@ -148,10 +140,9 @@ impl Connection {
         if batch.is_empty() {
             return;
         }
-        batch.close_gets();
-        self.link.counters().batches.observe(batch.calls.len() as u64, 1);
-        self.batches.push_back((Instant::now(), batch.calls.len()));
-        self.sent.extend(batch.calls.drain(..));
+        let calls = batch.take_calls();
+        self.link.counters().batches.observe(calls.len() as u64, 1);
+        self.sent.push(calls);
         self.output.append(&mut batch.output);
     }
 
@@ -170,77 +161,21 @@ impl Connection {
     }
 
     fn deliver(&mut self) -> Result<(), Failure> {
-        let before = self.sent.len();
-        self.wanted = 0;
-        let mut outcome = Ok(());
-        while outcome.is_ok() && !self.input.bytes.is_empty() {
-            outcome = self.deliver_one();
-        }
-        if self.sent.len() < before {
-            let now = Instant::now();
-            self.last_reply = Some(now);
-            self.link.server.note_answer();
-            self.time(before - self.sent.len(), now);
-        }
-        match outcome {
+        let now = Instant::now();
+        self.wanted = match self.sent.deliver(&self.link, &mut self.input.bytes, now) {
+            Ok(()) => 0,
+            Err(Unread::Short(wanted)) => wanted,
             Err(Unread::Nonsense) => return Err(NONSENSE),
-            Err(Unread::Short(wanted)) => self.wanted = wanted,
-            Ok(()) => {}
-        }
+        };
+        self.last_reply = Some(now);
+        self.link.server.note_answer();
         Ok(())
-    }
-
-    #[inline]
-    fn deliver_one(&mut self) -> Result<(), Unread> {
-        let input = &mut self.input.bytes;
-        if self.end_due {
-            read_get_part(input, std::iter::empty())?;
-            self.end_due = false;
-            return Ok(());
-        }
-        let op = self.sent.front().ok_or(Unread::Nonsense)?.request.op;
-        if !op.is_text_get() {
-            let reply = read_reply(input, op)?;
-            self.finish_next(reply);
-            return Ok(());
-        }
-        let mut more = true;
-        let line = self.sent.iter().take_while(|call| std::mem::replace(&mut more, call.continues));
-        match read_get_part(input, line.map(|call| &call.request.key))? {
-            GetPart::Hit(misses, item) => {
-                (0..misses).for_each(|_| _ = self.finish_next(Reply::MISS));
-                self.end_due = !self.finish_next(Reply::Hit(item));
-            }
-            GetPart::End(reply) => while self.finish_next(reply.clone()) {},
-        }
-        Ok(())
-    }
-
-    /// Returns whether another key of the same get follows.
-    #[inline]
-    fn finish_next(&mut self, reply: Reply) -> bool {
-        let Some(call) = self.sent.pop_front() else { return false };
-        let continues = call.continues;
-        self.link.finish(call, reply);
-        continues
-    }
-
-    /// Records how long the oldest `calls` took.
-    fn time(&mut self, mut calls: usize, now: Instant) {
-        while let Some((sent_at, left)) = self.batches.front_mut().filter(|_| calls > 0) {
-            let ended = calls.min(*left);
-            self.link.counters().latency.observe_time(now - *sent_at, ended as u64);
-            (calls, *left) = (calls - ended, *left - ended);
-            if *left == 0 {
-                self.batches.pop_front();
-            }
-        }
     }
 
     /// Ready when the oldest request is overdue, or the connection has been idle too long.
     fn poll_alarm(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let deadline = match self.batches.front() {
-            Some((sent_at, _)) => *sent_at + self.link.spec.timeout,
+        let deadline = match self.sent.oldest() {
+            Some(sent_at) => sent_at + self.link.spec.timeout,
             None => match self.last_reply.zip(self.link.server.settings.max_idle) {
                 Some((last_reply, max_idle)) => last_reply + max_idle,
                 None => return Poll::Pending,
@@ -259,13 +194,12 @@ impl Connection {
 
     /// Fails everything. If a write is among it, stays until the server has run or dropped that
     /// write, which it shows by closing its end.
-    async fn abandon(mut self, failure: Failure) {
-        self.time(self.sent.len(), Instant::now());
+    async fn abandon(self, failure: Failure) {
         let Connection { link, mut stream, sent, output, input, .. } = self;
         drop((output, input));
-        let server = link.server.clone();
+        let (server, sent) = (link.server.clone(), sent.abandon(&link));
         let writer = sent.iter().any(|call| call.request.op.writes_value()).then(|| server.writer());
-        fail(&link, sent.into(), failure);
+        fail(&link, sent, failure);
         if writer.is_some() {
             let drained = async {
                 stream.shutdown().await?;

@@ -167,7 +167,6 @@ impl Link {
     }
 
     /// Ends a call. Whoever gets the reply may send on this link again at once.
-    #[inline(always)]
     pub(super) fn finish(self: &Rc<Self>, call: Call, reply: Reply) {
         let Call { request, to, joined, .. } = call;
         self.count(&request, &reply, 1 + joined.len() as u64);
@@ -175,18 +174,17 @@ impl Link {
         if request.op.writes_value() {
             return self.finish_write(&request, to, reply);
         }
-        if !joined.is_empty() {
-            self.share(&request, &reply, joined);
-        }
+        joined.into_iter().for_each(|to| placeholder::screen(self, &request, reply.clone(), to));
         placeholder::screen(self, &request, reply, to);
     }
 
-    #[inline(never)]
-    fn share(self: &Rc<Self>, request: &Request, reply: &Reply, joined: Vec<ReplyTo>) {
-        joined.into_iter().for_each(|to| placeholder::screen(self, request, reply.clone(), to));
+    /// Ends the calls of so many hits that were relayed.
+    #[inline]
+    pub(super) fn finish_relayed(&self, hits: usize) {
+        self.counters().outcomes[Outcome::Found as usize].add(hits as u64);
+        self.outstanding.update(|outstanding| outstanding - hits);
     }
 
-    #[inline(never)]
     fn finish_write(&self, request: &Request, to: ReplyTo, reply: Reply) {
         self.bytes.update(|bytes| bytes - request.value.len());
         self.writes.update(|writes| writes - 1);

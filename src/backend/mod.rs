@@ -18,6 +18,7 @@ mod link;
 mod placeholder;
 mod recovery;
 mod reply_to;
+mod sent;
 mod server;
 
 pub use debt::Unconfirmed;

@@ -7,24 +7,64 @@ use std::rc::Rc;
 
 use tokio::sync::oneshot;
 
-use crate::protocol::{Cause, Failure, Reply};
+use crate::protocol::{Cause, Failure, Reply, Request};
 
 /// Numbered places for replies: a client's queue.
 pub trait Slots {
     fn fill(&self, slot: u32, reply: Reply);
+
+    /// See [`ReplyTo::relay`].
+    fn relay(&self, slot: u32, request: &Rc<Request>, hit: &[u8]) -> bool;
 }
 
 /// Must be given exactly one reply.
 pub enum ReplyTo {
     Slot(Rc<dyn Slots>, u32),
-    Then(Box<dyn FnOnce(Reply)>),
+    Then(Box<dyn Step>),
     Nobody,
+}
+
+pub trait Step {
+    fn take(self: Box<Self>, reply: Reply);
+
+    /// Where a hit goes if this step has no interest in it.
+    fn hits_go_to(&self) -> Option<&ReplyTo>;
+}
+
+struct Always<F>(F);
+
+impl<F: FnOnce(Reply)> Step for Always<F> {
+    fn take(self: Box<Self>, reply: Reply) {
+        (self.0)(reply);
+    }
+
+    fn hits_go_to(&self) -> Option<&ReplyTo> {
+        None
+    }
+}
+
+struct UnlessHit<F>(F, ReplyTo);
+
+impl<F: FnOnce(Reply, ReplyTo)> Step for UnlessHit<F> {
+    fn take(self: Box<Self>, reply: Reply) {
+        (self.0)(reply, self.1);
+    }
+
+    fn hits_go_to(&self) -> Option<&ReplyTo> {
+        Some(&self.1)
+    }
 }
 
 impl ReplyTo {
     #[inline]
     pub fn then(next: impl FnOnce(Reply) + 'static) -> ReplyTo {
-        ReplyTo::Then(Box::new(next))
+        ReplyTo::Then(Box::new(Always(next)))
+    }
+
+    /// A step that would pass a read's hit on unchanged, and so may be skipped for one.
+    #[inline]
+    pub fn unless_hit(self, next: impl FnOnce(Reply, ReplyTo) + 'static) -> ReplyTo {
+        ReplyTo::Then(Box::new(UnlessHit(next, self)))
     }
 
     /// Changes the reply on its way.
@@ -48,8 +88,19 @@ impl ReplyTo {
     pub fn send(self, reply: Reply) {
         match self {
             ReplyTo::Slot(slots, slot) => slots.fill(slot, reply),
-            ReplyTo::Then(next) => next(reply),
+            ReplyTo::Then(step) => step.take(reply),
             ReplyTo::Nobody => {}
         }
+    }
+
+    /// Offers a hit as the bytes that the server wrote, which saves making a [`Reply`] of them. It is
+    /// taken, in place of the reply, if no route wants to see it and `request` is the client's own.
+    #[inline]
+    pub(super) fn relay(&self, request: &Rc<Request>, hit: &[u8]) -> bool {
+        let mut to = Some(self);
+        while let Some(ReplyTo::Then(step)) = to {
+            to = step.hits_go_to();
+        }
+        matches!(to, Some(ReplyTo::Slot(slots, slot)) if slots.relay(*slot, request, hit))
     }
 }

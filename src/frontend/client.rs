@@ -10,7 +10,7 @@ use futures::future::LocalBoxFuture;
 use tokio::io::AsyncWriteExt;
 
 use super::lanes::Role;
-use super::queue::Queue;
+use super::queue::{Progress, Queue, Routed};
 use super::respond::Responder;
 use super::{Frontend, Service};
 use crate::backend::ReplyTo;
@@ -34,6 +34,7 @@ pub struct Client<S> {
     reading: Reading,
     /// When the input last grew.
     read_at: Instant,
+    just_read: bool,
     commands: u32,
     /// Parsed, and waiting for room in the queue.
     next: Option<Command>,
@@ -76,6 +77,7 @@ impl<S: Service> Client<S> {
             input: Input::default(),
             reading: Reading::Open,
             read_at: Instant::now(),
+            just_read: false,
             commands: 0,
             next: None,
             barrier: None,
@@ -120,7 +122,9 @@ impl<S: Service> Client<S> {
         self.input.release();
 
         let mut queue = self.queue.state.borrow_mut();
-        queue.shrink();
+        if let Some(front) = queue.start_lingering() {
+            self.frontend.linger.watch(self.queue.clone(), front);
+        }
         let all_answered = pause == Pause::NoInput && queue.slots.is_empty() && self.output.is_empty();
         if all_answered && matches!(self.reading, Reading::Stopped | Reading::Ended) {
             return Poll::Ready(());
@@ -181,7 +185,7 @@ impl<S: Service> Client<S> {
         match read {
             Poll::Pending => return false,
             Poll::Ready(Ok(0) | Err(_)) => self.reading = Reading::Ended,
-            Poll::Ready(Ok(_)) => self.read_at = Instant::now(),
+            Poll::Ready(Ok(_)) => (self.read_at, self.just_read) = (Instant::now(), true),
         }
         self.reading != Reading::Ended
     }
@@ -200,8 +204,16 @@ impl<S: Service> Client<S> {
         self.commands = self.commands.wrapping_add((style != Style::MoreKeys).into());
         let Frontend { service, counters, .. } = &*self.frontend;
         counters.requests[request.op as usize].add(1);
+        let opens_burst = std::mem::take(&mut self.just_read);
         let role = Role::of(&request, || service.keeps_order());
-        let slot = queue.push(request.clone(), style, role, self.read_at);
+        let slot = queue.push(Routed {
+            request: request.clone(),
+            style,
+            since: self.read_at,
+            progress: Progress::Running,
+            opens_burst,
+            role,
+        });
         drop(queue);
         if let Some(slot) = slot {
             service.send(request, ReplyTo::Slot(self.queue.clone(), slot));

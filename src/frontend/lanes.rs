@@ -60,6 +60,10 @@ impl Lanes {
         self.0.is_empty()
     }
 
+    pub fn has_grown(&self) -> bool {
+        self.0.capacity() > 0
+    }
+
     /// Whether the command in `slot` may start now. `readers` counts the running readers of its key.
     #[inline]
     pub fn enter(&mut self, key: u64, slot: u32, role: Role, readers: impl FnOnce() -> usize) -> bool {

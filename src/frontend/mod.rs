@@ -2,6 +2,7 @@
 
 mod client;
 mod lanes;
+mod linger;
 mod listener;
 mod queue;
 mod respond;
@@ -19,6 +20,7 @@ use futures::future::LocalBoxFuture;
 use crate::backend::ReplyTo;
 use crate::metrics::{Event, WorkerCounters};
 use crate::protocol::{Failure, Request, Ttl};
+use linger::Linger;
 use queue::Queue;
 
 /// What stands behind the clients.
@@ -50,6 +52,7 @@ pub struct Frontend<S> {
     settings: Settings,
     counters: Arc<WorkerCounters>,
     clients: RefCell<HashMap<u32, Rc<Queue>>>,
+    linger: Rc<Linger>,
     last_id: Cell<u32>,
     draining: Cell<bool>,
 }
@@ -57,7 +60,9 @@ pub struct Frontend<S> {
 impl<S: Service> Frontend<S> {
     pub fn new(service: S, settings: Settings, counters: Arc<WorkerCounters>) -> Rc<Frontend<S>> {
         let (clients, last_id, draining) = Default::default();
-        Rc::new(Frontend { service, settings, counters, clients, last_id, draining })
+        let linger = Rc::new(Linger::default());
+        tokio::task::spawn_local(linger.clone().run());
+        Rc::new(Frontend { service, settings, counters, clients, linger, last_id, draining })
     }
 
     pub fn serve(self: &Rc<Self>, accepted: Accepted) {

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::rc::Rc;
 use std::task::Waker;
 use std::time::Instant;
@@ -17,6 +18,8 @@ use crate::protocol::{Reply, Request};
 /// The replies that may wait for one client. Beyond it, those to plain gets are thrown away and
 /// fetched again when the client has caught up.
 const MAX_WAITING_BYTES: usize = 8 << 20;
+/// Hits are gathered in one buffer up to this size.
+const MAX_RELAYED_BYTES: usize = 128 << 10;
 /// From here on, a get's values are written without waiting for the rest of its keys.
 const STREAM_FROM_BYTES: usize = 256 << 10;
 
@@ -35,7 +38,9 @@ pub struct Routed {
     pub style: Style,
     pub since: Instant,
     pub progress: Progress,
-    role: Role,
+    /// Whether it is the first that a read of the socket brought.
+    pub opens_burst: bool,
+    pub role: Role,
 }
 
 pub enum Progress {
@@ -43,6 +48,8 @@ pub enum Progress {
     Held,
     Running,
     Answered(Reply),
+    /// Answered with these bytes of `relayed`.
+    Relayed(Range<u32>),
     /// Answered with this many bytes, for which there was no room.
     Dropped(usize),
 }
@@ -51,9 +58,14 @@ pub struct State {
     pub slots: VecDeque<Slot>,
     /// The number of the first slot.
     first: u32,
-    /// How many slots at the front have their replies, and how many of those make whole commands.
+    /// Hits as their servers wrote them, in the order in which they came.
+    pub relayed: Vec<u8>,
+    /// How many slots at the front have their replies, how many of those make whole commands, and
+    /// how many whole bursts.
     answered: usize,
     whole: usize,
+    bursts: usize,
+    linger: Lingering,
     /// Whether more is to be parsed as soon as there is room, so that even half a get should leave.
     pub impatient: bool,
     pub has_had_errors: bool,
@@ -66,8 +78,16 @@ pub struct State {
     waiting_bytes: usize,
     /// How many slots at the back are plain gets or answers.
     repeatable: usize,
-    /// The most slots in the last burst, to allocate for the next in one go.
-    burst: usize,
+    /// The room that slots and relayed hits last took, to allocate for the next in one go.
+    last_capacity: (usize, usize),
+}
+
+/// Whether whole commands are being held for the rest of their burst.
+#[derive(Clone, Copy, PartialEq)]
+enum Lingering {
+    No,
+    Watched,
+    TooLong,
 }
 
 impl Queue {
@@ -77,6 +97,9 @@ impl Queue {
             first: 0,
             answered: 0,
             whole: 0,
+            bursts: 0,
+            linger: Lingering::No,
+            relayed: Vec::new(),
             impatient: false,
             has_had_errors: false,
             window: Window::new(max_outstanding),
@@ -87,7 +110,7 @@ impl Queue {
             dropped: 0,
             waiting_bytes: 0,
             repeatable: 0,
-            burst: 0,
+            last_capacity: (0, 0),
         };
         Queue { state: RefCell::new(state), waker: Cell::new(None) }
     }
@@ -95,6 +118,15 @@ impl Queue {
     pub fn wake(&self) {
         if let Some(waker) = self.waker.take() {
             waker.wake();
+        }
+    }
+
+    /// Has what is answered written, unless the slot `front` has left meanwhile.
+    pub fn hurry(&self, front: u32) {
+        let mut state = self.state.borrow_mut();
+        if state.first == front && state.linger == Lingering::Watched {
+            state.linger = Lingering::TooLong;
+            self.wake();
         }
     }
 
@@ -110,11 +142,17 @@ impl Queue {
 
 impl Slots for Queue {
     fn fill(&self, slot: u32, reply: Reply) {
-        let mut state = self.state.borrow_mut();
-        state.fill(slot, reply);
-        if state.writable() > 0 || state.has_work() {
+        if self.state.borrow_mut().fill(slot, reply) {
             self.wake();
         }
+    }
+
+    fn relay(&self, slot: u32, request: &Rc<Request>, hit: &[u8]) -> bool {
+        let Some(needs_client) = self.state.borrow_mut().relay(slot, request, hit) else { return false };
+        if needs_client {
+            self.wake();
+        }
+        true
     }
 }
 
@@ -125,32 +163,32 @@ impl State {
     }
 
     /// Adds a request, and returns its slot if it may be sent now.
-    #[inline]
-    pub fn push(&mut self, request: Rc<Request>, style: Style, role: Role, since: Instant) -> Option<u32> {
-        let slot = self.first.wrapping_add(self.slots.len() as u32);
-        let starts = self.enter_lane(request.key.digest(), slot, role);
-        self.reads += usize::from(request.op.is_read());
-        self.window.request_bytes += request.value.len();
-        self.repeatable = if request.op.is_plain_get() { self.repeatable + 1 } else { 0 };
-        self.running += usize::from(starts);
-        let progress = if starts { Progress::Running } else { Progress::Held };
-        self.push_slot(Slot::Routed(Routed { request, style, since, progress, role }));
+    #[inline(always)]
+    pub fn push(&mut self, mut routed: Routed) -> Option<u32> {
+        let (slot, request) = (self.first.wrapping_add(self.slots.len() as u32), &routed.request);
+        let starts = self.enter_lane(request.key.digest(), slot, routed.role);
+        if request.op.is_plain_get() {
+            (self.reads, self.repeatable) = (self.reads + 1, self.repeatable + 1);
+        } else {
+            (self.reads, self.repeatable) = (self.reads + usize::from(request.op.is_read()), 0);
+            self.window.request_bytes += request.value.len();
+        }
+        if starts {
+            self.running += 1;
+        } else {
+            routed.progress = Progress::Held;
+        }
+        if self.slots.capacity() == 0 {
+            self.slots = VecDeque::with_capacity(self.last_capacity.0.max(1));
+        }
+        self.slots.push_back(Slot::Routed(routed));
         starts.then_some(slot)
     }
 
     pub fn push_answer(&mut self, answer: Bytes) {
         self.repeatable += 1;
-        self.push_slot(Slot::Answer(answer));
+        self.slots.push_back(Slot::Answer(answer));
         self.advance();
-    }
-
-    #[inline]
-    fn push_slot(&mut self, slot: Slot) {
-        if self.slots.capacity() == 0 {
-            self.slots = VecDeque::with_capacity(std::mem::take(&mut self.burst).max(1));
-        }
-        self.slots.push_back(slot);
-        self.burst = self.burst.max(self.slots.len());
     }
 
     #[inline]
@@ -171,72 +209,135 @@ impl State {
         self.lanes.enter(key, slot, role, readers)
     }
 
-    #[inline]
-    fn fill(&mut self, slot: u32, reply: Reply) {
+    /// Returns whether the client has something to do.
+    fn fill(&mut self, slot: u32, reply: Reply) -> bool {
         let (index, len) = (slot.wrapping_sub(self.first) as usize, self.slots.len());
-        let Some(Slot::Routed(routed)) = self.slots.get_mut(index) else { return };
-        self.running -= 1;
-        if !self.lanes.is_empty() {
-            self.lanes.leave(routed.request.key.digest(), routed.role, &mut self.released);
-        }
+        let Some(Slot::Routed(routed)) = self.slots.get_mut(index) else { return false };
+        self.lanes.leave(routed.request.key.digest(), routed.role, &mut self.released);
         let size = reply.size();
-        self.window.note_reply(size);
         if size > 0 && self.waiting_bytes + size > MAX_WAITING_BYTES && index > 0 && len - index <= self.repeatable {
             routed.progress = Progress::Dropped(size);
             self.dropped += 1;
-            return;
+        } else {
+            self.has_had_errors |= reply.is_error();
+            self.waiting_bytes += size;
+            routed.progress = Progress::Answered(reply);
         }
-        self.has_had_errors |= reply.is_error();
-        routed.progress = Progress::Answered(reply);
-        self.waiting_bytes += size;
-        if index == self.answered {
-            self.advance();
+        self.note_reply(index, size) || self.writable() > 0
+    }
+
+    /// The same as [`State::fill`], or `None` if the hit will not do as it is.
+    #[inline]
+    fn relay(&mut self, slot: u32, request: &Rc<Request>, hit: &[u8]) -> Option<bool> {
+        let (index, start) = (slot.wrapping_sub(self.first) as usize, self.relayed.len());
+        let Some(Slot::Routed(routed)) = self.slots.get_mut(index) else { return None };
+        let joined =
+            || request.op.is_plain_get() && routed.request.op == request.op && routed.request.key == request.key;
+        if !(Rc::ptr_eq(&routed.request, request) || joined())
+            || !routed.style.relays_hits()
+            || start > MAX_RELAYED_BYTES
+        {
+            return None;
         }
+        if self.relayed.capacity() == 0 {
+            self.relayed = Vec::with_capacity(self.last_capacity.1);
+        }
+        self.relayed.extend_from_slice(hit);
+        routed.progress = Progress::Relayed(start as u32..self.relayed.len() as u32);
+        if !self.lanes.is_empty() {
+            self.lanes.leave(request.key.digest(), routed.role, &mut self.released);
+        }
+        Some(self.note_reply(index, hit.len()))
     }
 
     #[inline]
+    fn note_reply(&mut self, index: usize, size: usize) -> bool {
+        self.running -= 1;
+        self.window.note_reply(size);
+        if index != self.answered {
+            return self.has_work();
+        }
+        self.advance();
+        self.writable() > 0 || self.has_work() || self.whole > 0 && self.linger == Lingering::No
+    }
+
     fn advance(&mut self) {
-        while let Some(slot) = self.slots.get(self.answered) {
+        for slot in self.slots.range(self.answered..) {
             let ends_command = match slot {
-                Slot::Routed(Routed { progress: Progress::Answered(_), style, .. }) => *style != Style::MoreKeys,
-                Slot::Routed(_) => return,
                 Slot::Answer(_) => true,
+                Slot::Routed(routed) => {
+                    if routed.opens_burst {
+                        self.bursts = self.whole;
+                    }
+                    if !matches!(routed.progress, Progress::Answered(_) | Progress::Relayed(_)) {
+                        return;
+                    }
+                    routed.style != Style::MoreKeys
+                }
             };
             self.answered += 1;
             if ends_command {
                 self.whole = self.answered;
             }
         }
+        self.bursts = self.whole;
     }
 
     /// How many slots at the front should be written now.
     #[inline]
     pub fn writable(&self) -> usize {
-        let streaming = self.impatient || self.dropped > 0 || self.waiting_bytes > STREAM_FROM_BYTES;
-        if streaming { self.answered } else { self.whole }
+        if self.impatient || self.dropped > 0 || self.waiting_bytes > STREAM_FROM_BYTES {
+            self.answered
+        } else if self.linger == Lingering::TooLong {
+            self.whole
+        } else {
+            self.bursts
+        }
     }
 
-    /// Removes slots from the front, which must be [`State::writable`].
+    /// If whole commands are being held and nobody is timing that, returns the slot at the front.
+    #[inline]
+    pub fn start_lingering(&mut self) -> Option<u32> {
+        (self.whole > self.writable() && self.linger == Lingering::No).then(|| {
+            self.linger = Lingering::Watched;
+            self.first
+        })
+    }
+
+    /// Removes `count` slots from the front, which must be [`State::writable`].
     #[inline]
     pub fn remove(&mut self, count: usize) {
+        if count == 0 {
+            return;
+        }
         self.first = self.first.wrapping_add(count as u32);
         self.answered -= count;
-        self.whole = self.whole.saturating_sub(count);
-        for slot in self.slots.range(..count) {
-            if let Slot::Routed(Routed { request, progress: Progress::Answered(reply), .. }) = slot {
-                self.reads -= usize::from(request.op.is_read());
-                self.window.request_bytes -= request.value.len();
+        (self.whole, self.bursts) = (self.whole.saturating_sub(count), self.bursts.saturating_sub(count));
+        self.linger = Lingering::No;
+        if count == self.slots.len() {
+            return self.clear();
+        }
+        for slot in self.slots.drain(..count) {
+            let Slot::Routed(Routed { request, progress, .. }) = &slot else { continue };
+            self.reads -= usize::from(request.op.is_read());
+            self.window.request_bytes -= request.value.len();
+            if let Progress::Answered(reply) = progress {
                 self.waiting_bytes -= reply.size();
             }
         }
-        if count == self.slots.len() { self.slots.clear() } else { drop(self.slots.drain(..count)) }
+        let is_relayed = |slot: &Slot| matches!(slot, Slot::Routed(Routed { progress: Progress::Relayed(_), .. }));
+        if self.relayed.len() > MAX_RELAYED_BYTES && !self.slots.iter().any(is_relayed) {
+            self.relayed.clear();
+        }
     }
 
-    /// Gives back the memory of a burst that is over.
-    #[inline]
-    pub fn shrink(&mut self) {
-        if self.slots.is_empty() && self.slots.capacity() > 1 {
-            (self.slots, self.released, self.lanes) = Default::default();
+    /// An idle client holds no memory here.
+    fn clear(&mut self) {
+        self.last_capacity = (self.slots.len().next_power_of_two(), self.relayed.len().next_power_of_two());
+        (self.slots, self.relayed) = Default::default();
+        (self.reads, self.waiting_bytes, self.window.request_bytes) = (0, 0, 0);
+        if self.released.capacity() > 0 || self.lanes.has_grown() {
+            (self.released, self.lanes) = Default::default();
         }
     }
 

@@ -7,7 +7,7 @@ use bytes::Buf;
 use super::Settings;
 use super::queue::{Progress, Routed, Slot, State};
 use crate::metrics::{Event, Histogram, WorkerCounters};
-use crate::protocol::client::{Style, write_reply};
+use crate::protocol::client::{Style, write_relayed, write_reply};
 use crate::protocol::{Cause, Failure, Output, Reply, Request};
 
 /// Replies are left in the queue while this much is unwritten.
@@ -27,42 +27,75 @@ pub enum Responder {
 }
 
 impl Responder {
-    #[inline]
     pub fn respond(&mut self, queue: &mut State, settings: &Settings, counters: &WorkerCounters, out: &mut Output) {
-        let (mut written, mut stopwatch) = (0, Stopwatch::new(&counters.latency));
+        let (mut written, mut hits, mut stopwatch) = (0, 0, Stopwatch::new(&counters.latency));
+        out.reserve(queue.relayed.len());
         for slot in queue.slots.range(..queue.writable()) {
             if out.remaining() >= MAX_OUTPUT {
                 break;
             }
             written += 1;
-            let (request, style, reply) = match slot {
-                Slot::Routed(Routed { request, style, since, progress: Progress::Answered(reply), .. }) => {
-                    stopwatch.stop(*since);
-                    (request, *style, reply)
-                }
-                Slot::Routed(_) => continue,
+            let Routed { request, style, since, progress, .. } = match slot {
+                Slot::Routed(routed) => routed,
                 Slot::Answer(answer) => {
                     out.put(answer);
                     continue;
                 }
             };
-            count(request, reply, counters);
-
-            let mut shown = shown(request, reply, settings);
-            if *self == Responder::BetweenCommands && style == Style::MoreKeys && queue.has_had_errors {
-                shown = first_error(queue.slots.range(written - 1..), settings).unwrap_or(shown);
+            stopwatch.stop(*since);
+            let more_keys = *style == Style::MoreKeys;
+            // An error for any key is the whole reply to a get, if it is known before the reply begins.
+            if *self == Responder::BetweenCommands
+                && more_keys
+                && queue.has_had_errors
+                && let Some(error) = first_error(queue.slots.range(written - 1..), settings)
+            {
+                write_reply(request, *style, error, out);
+                *self = Responder::AfterError;
             }
-            if *self != Responder::AfterError {
-                write_reply(request, style, shown, out);
+            match progress {
+                Progress::Relayed(hit) => {
+                    hits += 1;
+                    if *self != Responder::AfterError {
+                        write_relayed(request, *style, &queue.relayed[hit.start as usize..hit.end as usize], out);
+                    }
+                }
+                Progress::Answered(reply) => self.write(request, *style, reply, settings, counters, out),
+                _ => {}
             }
             *self = match *self {
-                _ if style != Style::MoreKeys => Responder::BetweenCommands,
+                _ if !more_keys => Responder::BetweenCommands,
                 Responder::AfterError => Responder::AfterError,
-                _ if shown.is_error() => Responder::AfterError,
                 _ => Responder::InsideGet,
             };
         }
+        counters.count_many(Event::Hit, hits);
         queue.remove(written);
+    }
+
+    #[inline(never)]
+    fn write(
+        &mut self,
+        request: &Request,
+        style: Style,
+        reply: &Reply,
+        settings: &Settings,
+        counters: &WorkerCounters,
+        out: &mut Output,
+    ) {
+        if request.op.is_read() {
+            counters.count(if reply.is_success() { Event::Hit } else { Event::Miss });
+        }
+        if reply.is_error() {
+            counters.count(Event::Error);
+        }
+        let shown = shown(request, reply, settings);
+        if *self != Responder::AfterError {
+            write_reply(request, style, shown, out);
+        }
+        if shown.is_error() {
+            *self = Responder::AfterError;
+        }
     }
 }
 
@@ -109,7 +142,7 @@ fn shown<'a>(request: &Request, reply: &'a Reply, settings: &Settings) -> &'a Re
     }
 }
 
-/// An error for any key is the whole reply to a get, if it is known before the reply begins.
+/// The first error among the keys of the get that `slots` starts with.
 #[cold]
 fn first_error<'a>(slots: impl Iterator<Item = &'a Slot>, settings: &Settings) -> Option<&'a Reply> {
     for slot in slots {
@@ -125,14 +158,4 @@ fn first_error<'a>(slots: impl Iterator<Item = &'a Slot>, settings: &Settings) -
         }
     }
     None
-}
-
-#[inline]
-fn count(request: &Request, reply: &Reply, counters: &WorkerCounters) {
-    if request.op.is_read() {
-        counters.count(if reply.is_success() { Event::Hit } else { Event::Miss });
-    }
-    if reply.is_error() {
-        counters.count(Event::Error);
-    }
 }

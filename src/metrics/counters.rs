@@ -86,7 +86,12 @@ impl Default for WorkerCounters {
 impl WorkerCounters {
     #[inline]
     pub fn count(&self, event: Event) {
-        self.events[event as usize].add(1);
+        self.count_many(event, 1);
+    }
+
+    #[inline]
+    pub fn count_many(&self, event: Event, times: u64) {
+        self.events[event as usize].add(times);
     }
 
     pub fn get(&self, event: Event) -> u64 {

@@ -8,27 +8,41 @@ use base64::engine::general_purpose::STANDARD;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use smallvec::SmallVec;
 
+use super::words::{ordinary_len, word_len};
+
 const HASH_STOP: &[u8] = b"|#|";
 
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, Default, PartialEq, Eq)]
 pub struct Key {
     digest: u64,
     /// No hash stop and nothing that text cannot spell: the usual case, known from one scan.
     ordinary: bool,
-    bytes: SmallVec<[u8; 56]>,
+    bytes: SmallVec<[u8; 48]>,
 }
 
 impl Key {
     /// memcached's limit, which it applies to the key as spelled on the wire.
     pub const MAX_LEN: usize = 250;
 
-    #[inline(always)]
     pub fn new(bytes: &[u8]) -> Key {
-        Key {
-            ordinary: super::words::is_ordinary(bytes),
-            digest: xxhash_rust::xxh3::xxh3_64(&bytes[prefix_len(bytes)..]),
-            bytes: SmallVec::from_slice(bytes),
-        }
+        let mut key = Key::default();
+        key.fill(bytes, ordinary_len(bytes) == bytes.len());
+        key
+    }
+
+    /// Makes an empty key the first word of `words`. Filling it where it lies saves two copies.
+    #[inline(always)]
+    pub(super) fn read_word(&mut self, words: &[u8]) {
+        let len = ordinary_len(words);
+        let ordinary = matches!(words.get(len), None | Some(b' '));
+        self.fill(&words[..if ordinary { len } else { word_len(words) }], ordinary);
+    }
+
+    #[inline(always)]
+    fn fill(&mut self, bytes: &[u8], ordinary: bool) {
+        self.digest = xxhash_rust::xxh3::xxh3_64(&bytes[prefix_len(bytes)..]);
+        self.ordinary = ordinary;
+        self.bytes = SmallVec::from_slice(bytes);
     }
 
     pub fn joined(parts: &[&[u8]]) -> Key {

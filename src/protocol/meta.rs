@@ -12,7 +12,7 @@ pub(super) const MAX_FLAG_BYTES: usize = 1500;
 
 /// A list of flags as it is written after a key, each with a space before it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Flags(SmallVec<[u8; 32]>);
+pub struct Flags(SmallVec<[u8; 16]>);
 
 impl Flags {
     /// Flags that carry no token, one for each letter.

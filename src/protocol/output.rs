@@ -28,6 +28,14 @@ impl Output {
         self.tail.extend_from_slice(bytes);
     }
 
+    /// Makes room for about this much in one go.
+    #[inline]
+    pub fn reserve(&mut self, bytes: usize) {
+        if self.tail.capacity() == 0 && bytes > FIRST_CAPACITY / 2 {
+            self.tail = Vec::with_capacity(bytes + bytes / 8);
+        }
+    }
+
     /// Starts a new buffer rather than move a large one.
     #[cold]
     fn grow(&mut self, needed: usize) {

@@ -8,30 +8,32 @@ use super::meta::{MAX_FLAG_BYTES, MAX_WORDS};
 use super::{Class, Flags, Item, Key, Op, Reply, Status, Ttl};
 
 /// Fields that the command does not have are zero or empty.
+// The order is fixed so that what every request needs shares two cache lines.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[repr(C)]
 pub struct Request {
     pub op: Op,
     /// The text command that routes see. It outlasts a translation of `op`, so that a step taken
     /// for a request goes where the request itself would have gone.
     pub routed_as: Op,
-    pub key: Key,
-    /// The routing prefix, once it has been taken off the key.
-    pub prefix: Option<Rc<[u8]>>,
-    pub client_flags: u32,
+    /// Whether it is a failover or a shadow of what the client asked for.
+    pub diverted: bool,
     /// The item's lifetime; for `lease-get`, the lease's.
     pub ttl: Ttl,
-    /// The CAS of `cas`, the token of `lease-set`, or the amount of `incr` and `decr`.
-    pub number: u64,
-    pub value: Bytes,
+    pub key: Key,
     /// A meta command's flags, without `q`. A text command has some when it asks for more than text
     /// can say, and is then sent as a meta command.
     pub meta: Flags,
-    /// Whether it is a failover or a shadow of what the client asked for.
-    pub diverted: bool,
     /// The connection that it came on, among those of its worker.
     pub client: u32,
     /// The same for all the keys of one get, and different for the connection's next command.
     pub command: u32,
+    /// The routing prefix, once it has been taken off the key.
+    pub prefix: Option<Rc<[u8]>>,
+    pub client_flags: u32,
+    /// The CAS of `cas`, the token of `lease-set`, or the amount of `incr` and `decr`.
+    pub number: u64,
+    pub value: Bytes,
 }
 
 impl Request {

@@ -4,8 +4,8 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::words::{Words, decimal, spaced_decimal, word_len};
-use super::{Cause, Class, Code, Failure, Item, Key, MetaReply, Op, Output, Reply, Request, Status, take};
+use super::words::{Words, decimal, line_len, spaced_decimal, word_len};
+use super::{Cause, Class, Code, Failure, Item, Key, LARGE_VALUE, MetaReply, Op, Output, Reply, Request, Status, take};
 
 /// memcached's own reply lines stay under 1 KiB.
 const MAX_LINE: usize = 8 * 1024;
@@ -78,7 +78,7 @@ pub enum GetPart {
 /// Reads the next part of the reply to a get for the keys `asked`, which memcached answers in order.
 #[inline]
 pub fn read_get_part<'a>(input: &mut BytesMut, mut asked: impl Iterator<Item = &'a Key>) -> Result<GetPart, Unread> {
-    let Some((key, client_flags, len, cas, rest)) = value_line(input) else { return read_get_end(input) };
+    let Some((key, [client_flags, len, cas], rest)) = value_line(input) else { return read_get_end(input) };
     let position = asked.position(|asked| **asked == *key).ok_or(Unread::Nonsense)?;
     let (header, key_len) = (input.len() - rest.len(), key.len() as u8);
     let header = u16::try_from(header).map_err(|_| Unread::Nonsense)?;
@@ -86,15 +86,35 @@ pub fn read_get_part<'a>(input: &mut BytesMut, mut asked: impl Iterator<Item = &
     Ok(GetPart::Hit(position, Item::from_block(take(input, 0..end, end), header, key_len, client_flags as u32, cas)))
 }
 
+/// Splits off the start of `input` if that is a whole hit for `request`, neither empty nor large.
+#[inline]
+pub fn plain_hit<'a>(input: &'a [u8], request: &Request) -> Option<(&'a [u8], &'a [u8])> {
+    let (len, value) = match request.op {
+        Op::Mg => {
+            let (len, flags) = spaced_decimal(input.strip_prefix(b"VA")?)?;
+            (len, flags.get(line_len(flags)..)?.strip_prefix(b"\r\n")?)
+        }
+        op if op.is_text_get() => {
+            let (_flags, rest) = spaced_decimal(input.strip_prefix(b"VALUE ")?.strip_prefix(&request.key[..])?)?;
+            let (len, rest) = spaced_decimal(rest)?;
+            (len, if op.returns_cas() { spaced_decimal(rest)?.1 } else { rest }.strip_prefix(b"\r\n")?)
+        }
+        _ => return None,
+    };
+    let after =
+        value.get(usize::try_from(len).ok().filter(|len| (1..LARGE_VALUE).contains(len))?..)?.strip_prefix(b"\r\n")?;
+    Some(input.split_at(input.len() - after.len()))
+}
+
 /// The key, flags, length and CAS of a whole `VALUE` line, and what follows it.
 #[inline]
-fn value_line(input: &[u8]) -> Option<(&[u8], u64, u64, u64, &[u8])> {
+fn value_line(input: &[u8]) -> Option<(&[u8], [u64; 3], &[u8])> {
     let rest = input.strip_prefix(b"VALUE ")?;
     let (key, rest) = rest.split_at(word_len(rest));
     let (client_flags, rest) = spaced_decimal(rest)?;
     let (len, rest) = spaced_decimal(rest)?;
     let (cas, rest) = spaced_decimal(rest).unwrap_or((0, rest));
-    Some((key, client_flags, len, cas, rest.strip_prefix(b"\r\n")?))
+    Some((key, [client_flags, len, cas], rest.strip_prefix(b"\r\n")?))
 }
 
 #[inline(never)]

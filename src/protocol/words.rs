@@ -54,21 +54,31 @@ pub fn word_len(bytes: &[u8]) -> usize {
     span(bytes, |word| equal(word, b' '))
 }
 
-/// Whether there is no space, control character or `|` in it.
+/// The length of what comes before the first carriage return or newline.
 #[inline]
-pub fn is_ordinary(bytes: &[u8]) -> bool {
-    span(bytes, |word| below(word, b' ' + 1) | equal(word, b'|')) == bytes.len()
+pub fn line_len(bytes: &[u8]) -> usize {
+    span(bytes, |word| equal(word, b'\r') | equal(word, b'\n'))
+}
+
+/// The length of what comes before the first space, control character or `|`.
+#[inline]
+pub fn ordinary_len(bytes: &[u8]) -> usize {
+    span(bytes, |word| below(word, b' ' + 1) | equal(word, b'|'))
 }
 
 /// A space and the number after it, and what follows that.
 #[inline]
 pub fn spaced_decimal(bytes: &[u8]) -> Option<(u64, &[u8])> {
-    let [b' ', first @ b'0'..=b'9', rest @ ..] = bytes else { return None };
-    let (mut number, mut rest) = (u64::from(first - b'0'), rest);
-    while let [digit @ b'0'..=b'9', more @ ..] = rest {
-        (number, rest) = (number.checked_mul(10)?.checked_add(u64::from(digit - b'0'))?, more);
+    let [b' ', digits @ ..] = bytes else { return None };
+    let (mut number, mut len) = (0u64, 0);
+    while let Some(digit @ 0..10) = digits.get(len).map(|byte| byte.wrapping_sub(b'0')) {
+        (number, len) = (number.wrapping_mul(10).wrapping_add(digit.into()), len + 1);
     }
-    Some((number, rest))
+    match len {
+        0 => None,
+        1..20 => Some((number, &digits[len..])),
+        _ => Some((decimal(&digits[..len])?, &digits[len..])),
+    }
 }
 
 /// Digits and nothing else.
@@ -125,7 +135,8 @@ mod tests {
                 |_| if random.u8(..12) == 0 { b" |!{}\0\n\xa0\xfc"[random.usize(..9)] } else { random.u8(..) | 0x40 };
             let bytes: Vec<u8> = (0..len).map(byte).collect();
             assert_eq!(word_len(&bytes), bytes.iter().take_while(|&&byte| byte != b' ').count(), "{bytes:?}");
-            assert_eq!(is_ordinary(&bytes), bytes.iter().all(|&byte| byte > b' ' && byte != b'|'), "{bytes:?}");
+            let ordinary = bytes.iter().take_while(|&&byte| byte > b' ' && byte != b'|');
+            assert_eq!(ordinary_len(&bytes), ordinary.count(), "{bytes:?}");
         }
     }
 

@@ -224,13 +224,13 @@ impl Route for Failover {
         }
         let first = if let Order::Hashed(tries) = &self.order { tries[0].pick(request.key.routing_part()) } else { 0 };
         let (route, asked) = (self.clone(), request.clone());
-        let next = move |reply| {
+        let next = move |reply, to: ReplyTo| {
             if !route.fails_over(&asked, &reply) && !route.outdates_gutter(&asked) {
                 return to.send(reply);
             }
             to.after(async move { route.carry_on(asked, reply).await.unwrap_or_else(|error| error) });
         };
-        self.children[first].send(request, ReplyTo::then(next));
+        self.children[first].send(request, to.unless_hit(next));
     }
 
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {

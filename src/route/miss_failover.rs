@@ -23,7 +23,7 @@ impl MissFailover {
     /// `so_far` is the reply to give if no later child has a better one.
     fn read(self: Rc<Self>, child: usize, request: Rc<Request>, so_far: Option<Reply>, to: ReplyTo) {
         let (route, asked) = (self.clone(), request.clone());
-        let next = move |reply: Reply| {
+        let next = move |reply: Reply, to: ReplyTo| {
             let reply = match so_far {
                 // The fill goes to the first child, so only that one's lease is of any use.
                 Some(lease @ Reply::Lease { .. }) if !reply.is_success() => lease,
@@ -35,7 +35,7 @@ impl MissFailover {
             }
             route.read(child + 1, asked, Some(reply), to);
         };
-        self.children[child].send(request, ReplyTo::then(next));
+        self.children[child].send(request, to.unless_hit(next));
     }
 }
 

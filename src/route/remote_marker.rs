@@ -89,11 +89,11 @@ impl Route for RemoteMarker {
             (None, Class::Delete, _) => self.mark_and_delete(request, to),
             (None, Class::Read, Some(primary)) => {
                 let (route, asked) = (self.clone(), request.clone());
-                let next = move |reply: Reply| match reply.is_success() {
+                let next = move |reply: Reply, to: ReplyTo| match reply.is_success() {
                     true => to.send(reply),
                     false => to.after(async move { route.after_miss(&primary, asked, reply).await }),
                 };
-                self.child.send(request, ReplyTo::then(next));
+                self.child.send(request, to.unless_hit(next));
             }
             _ => self.child.send(request, to),
         }

@@ -19,6 +19,7 @@ pub fn name_in(request: &Request) -> Option<&[u8]> {
 
 /// Always a hit. A failure is a value that starts with `ERROR:`.
 #[cold]
+#[inline(never)]
 pub fn answer(name: &[u8], proxy: &Proxy, router: &Router) -> Reply {
     let (name, argument) = match memchr::memchr(b'(', name).zip(name.strip_suffix(b")")) {
         Some((open, call)) => (&name[..open], Some(&call[open + 1..])),

@@ -9,7 +9,7 @@ mod text;
 mod write;
 
 pub use parser::Parser;
-pub use write::{write_done, write_reply, write_stats};
+pub use write::{write_done, write_relayed, write_reply, write_stats};
 
 use std::rc::Rc;
 
@@ -45,6 +45,14 @@ pub enum Style {
     MoreKeys,
     /// The delete that stands in for a `set` that was too large. The client is told of the size.
     TooLarge,
+}
+
+impl Style {
+    /// Whether a hit is written as the server wrote it.
+    #[inline]
+    pub fn relays_hits(self) -> bool {
+        matches!(self, Style::Plain | Style::MoreKeys | Style::Quiet)
+    }
 }
 
 impl Command {

@@ -116,8 +116,11 @@ impl Parser {
 
     #[inline(always)]
     fn key(&mut self, input: &mut BytesMut, op: Op, ttl: Ttl, keys: usize, tail: usize) -> Command {
-        let len = words::word_len(&input[..keys]);
-        let request = Rc::new(Request { ttl, ..Request::new(op, Key::new(&input[..len])) });
+        let mut request = Rc::new(Request { ttl, ..Request::new(op, Key::default()) });
+        if let Some(request) = Rc::get_mut(&mut request) {
+            request.key.read_word(&input[..keys]);
+        }
+        let len = request.key.len();
         if len == keys {
             input.advance(keys + tail);
             self.state = START;
