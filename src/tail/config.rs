@@ -1,0 +1,167 @@
+//! The tailer's config file, read and checked before anything connects.
+
+use std::collections::BTreeMap;
+use std::env::{self, VarError};
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use mysql_async::{ClientIdentity, Opts, OptsBuilder, SslOpts};
+use serde::Deserialize;
+
+use super::Error;
+use super::key::Key;
+use super::schema::TableName;
+use super::template::Template;
+
+const PASSWORD_VARIABLE: &str = "MEMROUTER_TAIL_PASSWORD";
+
+/// Not `Debug`, because `source` holds the password.
+pub struct Config {
+    pub source: Opts,
+    pub targets: Vec<String>,
+    pub checkpoint: PathBuf,
+    pub tables: BTreeMap<TableName, Vec<Template>>,
+    /// Goes before every key; empty unless the tailer clears remote markers.
+    pub marker_prefix: String,
+    pub null_text: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object with source, targets and checkpoint")]
+struct Fields {
+    source: String,
+    password_file: Option<PathBuf>,
+    tls: Option<Tls>,
+    targets: Vec<String>,
+    checkpoint: PathBuf,
+    #[serde(default)]
+    tables: BTreeMap<TableName, Vec<Template>>,
+    marker_prefix: Option<String>,
+    null_text: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object such as {\"ca\": \"ca.pem\"}")]
+struct Tls {
+    ca: Option<PathBuf>,
+    cert: Option<PathBuf>,
+    key: Option<PathBuf>,
+    server_name: Option<String>,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        Self::read(path).map_err(|problem| Error::Config { path: path.into(), problem })
+    }
+
+    /// For a server that keeps and logs table names in lower case.
+    pub fn fold_table_names(&mut self) {
+        for (name, templates) in std::mem::take(&mut self.tables) {
+            self.tables.entry(name.folded()).or_default().extend(templates);
+        }
+    }
+
+    fn read(path: &Path) -> Result<Self, String> {
+        let fields: Fields = serde_path_to_error::deserialize(read_json(path)?).map_err(|error| error.to_string())?;
+        let folder = path.parent().unwrap_or(Path::new(""));
+
+        check_targets(&fields.targets)?;
+        if fields.checkpoint.file_name().is_none() {
+            return Err("checkpoint: name a file, such as \"tail.checkpoint\"".into());
+        }
+        if let Some((name, _)) = fields.tables.iter().find(|(_, keys)| keys.is_empty()) {
+            return Err(format!("tables: {name} needs at least one template"));
+        }
+        if let Some(prefix) = &fields.marker_prefix {
+            Key::new(prefix.as_bytes(), "").map_err(|why| format!("marker_prefix: cannot start a key, as {why}"))?;
+        }
+        if let Some(text) = fields.null_text.as_ref().filter(|text| !text.is_empty()) {
+            Key::new(text.as_bytes(), "").map_err(|why| format!("null_text: cannot be part of a key, as {why}"))?;
+        }
+        Ok(Self {
+            source: source(&fields, folder)?,
+            targets: fields.targets,
+            checkpoint: folder.join(fields.checkpoint),
+            tables: fields.tables,
+            marker_prefix: fields.marker_prefix.unwrap_or_default(),
+            null_text: fields.null_text,
+        })
+    }
+}
+
+fn read_json(path: &Path) -> Result<serde_json::Value, String> {
+    let bytes = fs::read(path).map_err(|error| error.to_string())?;
+    serde_json::from_slice(&bytes).map_err(|error| format!("not JSON in plain UTF-8: {error}"))
+}
+
+fn check_targets(targets: &[String]) -> Result<(), String> {
+    if targets.is_empty() {
+        return Err("targets: list at least one, such as \"127.0.0.1:11211\"".into());
+    }
+    for (index, target) in targets.iter().enumerate() {
+        let well_formed = target.rsplit_once(':').is_some_and(|(host, port)| {
+            let is_host = |c: char| c.is_ascii_alphanumeric() || "-_.:[]%".contains(c);
+            !host.is_empty() && host.chars().all(is_host) && matches!(port.parse::<u16>(), Ok(1..))
+        });
+        if !well_formed {
+            return Err(format!("targets[{index}]: {target:?} is not host:port"));
+        }
+        if targets[..index].contains(target) {
+            return Err(format!("targets[{index}]: {target:?} is listed twice"));
+        }
+    }
+    Ok(())
+}
+
+fn source(fields: &Fields, folder: &Path) -> Result<Opts, String> {
+    // The parser's own errors quote pieces of the URL, which may be pieces of a password.
+    let url = Opts::from_url(&fields.source)
+        .ok()
+        .filter(|url| url.user().is_some() && !fields.source.contains(['?', '#']))
+        .ok_or("source: expected mysql://user@host:port, with special characters percent-encoded")?;
+    let password = password(fields, folder)?.or(url.pass().map(String::from));
+    let tls = fields.tls.as_ref().map(|tls| tls.options(folder));
+    Ok(OptsBuilder::from_opts(url)
+        .pass(password)
+        .ssl_opts(tls.transpose()?)
+        // Otherwise the client moves to the Unix socket that the server names, without TLS.
+        .prefer_socket(false)
+        // An event holds a row twice, so it can exceed the server's own max_allowed_packet.
+        .max_allowed_packet(Some(1 << 30))
+        .into())
+}
+
+fn password(fields: &Fields, folder: &Path) -> Result<Option<String>, String> {
+    if let Some(file) = &fields.password_file {
+        let path = folder.join(file);
+        let text = fs::read_to_string(&path).map_err(|error| format!("password_file: {}: {error}", path.display()))?;
+        let line = text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
+        return Ok(Some(line.into()));
+    }
+    match env::var(PASSWORD_VARIABLE) {
+        Ok(password) => Ok(Some(password)),
+        Err(VarError::NotPresent) => Ok(None),
+        Err(VarError::NotUnicode(_)) => Err(format!("{PASSWORD_VARIABLE} is not UTF-8")),
+    }
+}
+
+impl Tls {
+    fn options(&self, folder: &Path) -> Result<SslOpts, String> {
+        let read = |field: &str, file: &Path| {
+            let path = folder.join(file);
+            fs::read(&path).map_err(|error| format!("tls.{field}: {}: {error}", path.display()))
+        };
+        let identity = match (&self.cert, &self.key) {
+            (Some(cert), Some(key)) => Some(ClientIdentity::new(read("cert", cert)?.into(), read("key", key)?.into())),
+            (None, None) => None,
+            _ => return Err("tls: give both cert and key, or neither".into()),
+        };
+        let mut options = SslOpts::default()
+            .with_client_identity(identity)
+            .with_danger_tls_hostname_override(self.server_name.clone());
+        if let Some(ca) = &self.ca {
+            options = options.with_root_certs(vec![read("ca", ca)?.into()]).with_disable_built_in_roots(true);
+        }
+        Ok(options)
+    }
+}
