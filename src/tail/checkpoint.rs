@@ -3,6 +3,7 @@
 //! This is a released format. A change that an older tailer would misread needs a new
 //! [`VERSION`], and `tests/fixtures/checkpoint-v1.json` must go on loading.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -16,13 +17,14 @@ use super::{Error, Position};
 const VERSION: u64 = 1;
 
 /// A place between transactions from which reading can start again with no key lost.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Mark {
     /// Behind `delivered` only while an XA transaction is prepared and undecided.
     pub resume: Position,
     /// The keys of every commit up to here have been confirmed.
     pub delivered: Position,
     /// As it was at `resume`.
+    #[serde(rename = "tables")]
     pub schema: Rc<Schema>,
 }
 
@@ -32,24 +34,32 @@ impl Mark {
     }
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct Checkpoint {
-    pub server_id: u32,
-    pub mark: Mark,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Version1 {
     version: u64,
-    server_id: u32,
-    resume: Position,
-    delivered: Position,
-    tables: Schema,
+    pub server_id: u32,
+    /// What every target has confirmed.
+    #[serde(flatten)]
+    pub mark: Mark,
+    /// The targets that have got further, so that a restart does not send them through a dead
+    /// target's backlog.
+    ahead: BTreeMap<String, Mark>,
 }
 
 impl Checkpoint {
     pub fn new(server_id: u32, mark: Mark) -> Self {
-        Self { server_id, mark }
+        Self { version: VERSION, server_id, mark, ahead: BTreeMap::new() }
+    }
+
+    /// From each target's own mark; `None` if there are no targets.
+    pub fn of(server_id: u32, mut marks: BTreeMap<String, Mark>) -> Option<Self> {
+        let slowest = marks.values().min_by_key(|mark| &mark.delivered)?.clone();
+        marks.retain(|_, mark| mark.delivered > slowest.delivered);
+        Some(Self { ahead: marks, ..Self::new(server_id, slowest) })
+    }
+
+    pub fn mark_of(&self, target: &str) -> &Mark {
+        self.ahead.get(target).unwrap_or(&self.mark)
     }
 
     /// `None` if there is no such file.
@@ -79,19 +89,11 @@ impl Checkpoint {
                  run the release that wrote it, or start with --from"
             ));
         }
-        let saved: Version1 = serde_json::from_slice(bytes).map_err(damaged)?;
-        let mark = Mark { resume: saved.resume, delivered: saved.delivered, schema: Rc::new(saved.tables) };
-        Ok(Self::new(saved.server_id, mark))
+        serde_json::from_slice(bytes).map_err(damaged)
     }
 
     fn encode(&self) -> io::Result<Vec<u8>> {
-        let mut bytes = serde_json::to_vec_pretty(&Version1 {
-            version: VERSION,
-            server_id: self.server_id,
-            resume: self.mark.resume.clone(),
-            delivered: self.mark.delivered.clone(),
-            tables: Schema::clone(&self.mark.schema),
-        })?;
+        let mut bytes = serde_json::to_vec_pretty(self)?;
         bytes.push(b'\n');
         Ok(bytes)
     }
@@ -166,6 +168,7 @@ mod tests {
         let users = &checkpoint.mark.schema[&TableName::new("shop", "users")];
         assert_eq!(users.columns[0].name, "id");
         assert_eq!(users.columns[0].kind, Kind::Unsigned);
+        assert_eq!(checkpoint.mark_of("127.0.0.1:1").delivered.offset, 900);
         assert_eq!(checkpoint.encode().unwrap(), FIXTURE.as_bytes());
     }
 

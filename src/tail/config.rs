@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::env::{self, VarError};
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use mysql_async::{ClientIdentity, Opts, OptsBuilder, SslOpts};
 use serde::Deserialize;
@@ -126,6 +127,7 @@ fn source(fields: &Fields, folder: &Path) -> Result<Opts, String> {
         .ssl_opts(tls.transpose()?)
         // Otherwise the client moves to the Unix socket that the server names, without TLS.
         .prefer_socket(false)
+        .tcp_keepalive(Some(Duration::from_secs(60)))
         // An event holds a row twice, so it can exceed the server's own max_allowed_packet.
         .max_allowed_packet(Some(1 << 30))
         .into())

@@ -73,6 +73,13 @@ impl<'a> Decoder<'a> {
             }
             // A transaction never spans files, so one still open was cut off by a crash.
             Event::NewFile => return Ok(Outcome::Ends),
+            Event::CutShort => {
+                reporter.report(
+                    Reason::Unreadable,
+                    format_args!("the previous log file stops in the middle of an event, as after a crash"),
+                );
+                return Ok(Outcome::Ends);
+            }
             Event::Query(query) => return self.query(&query, entry, database, &reporter).await,
             Event::Annotation(sql) => {
                 let escapes = sql::guess_escapes(sql, self.context.server.backslash_escapes);

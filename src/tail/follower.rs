@@ -11,7 +11,7 @@ use prometheus::{Gauge, IntCounter, IntGauge};
 
 use super::backoff::Backoff;
 use super::batch::Batch;
-use super::checkpoint::Mark;
+use super::checkpoint::{Checkpoint, Mark};
 use super::config::Config;
 use super::decoder::Decoder;
 use super::metrics::Metrics;
@@ -40,6 +40,7 @@ pub enum Sink {
 
 /// How far a follower has got, for the checkpoint and the lag.
 pub struct Progress {
+    pub name: String,
     mark: RefCell<Mark>,
     /// The time of the oldest commit that is read and not confirmed.
     waiting_since: Cell<Option<SystemTime>>,
@@ -55,11 +56,12 @@ pub struct Follower {
 }
 
 impl Follower {
-    pub fn new(context: Rc<Context>, sink: Sink, start: Mark) -> Self {
+    pub fn new(context: Rc<Context>, sink: Sink, start: &Checkpoint) -> Self {
         let (metrics, labels) = (&context.metrics, [sink.name()]);
         Self {
             progress: Rc::new(Progress {
-                mark: RefCell::new(start),
+                name: sink.name().into(),
+                mark: RefCell::new(start.mark_of(sink.name()).clone()),
                 waiting_since: Cell::new(None),
                 lag: metrics.lag.with_label_values(&labels),
             }),
@@ -112,6 +114,7 @@ impl Follower {
         let mut log = Log::open(&config.source, start.resume.clone()).await?;
         self.source_up.set(1);
 
+        let mut last_commit = start.delivered.clone();
         let mut decoder = Decoder::new(&context, start);
         let mut batch = Batch::default();
         let mut gathering_since = None;
@@ -119,21 +122,21 @@ impl Follower {
         loop {
             let entry = log.next(&mut database).await?;
             if let Some(committed) = decoder.decode(&entry, &mut database).await? {
-                last_commit_time = Some(entry.time());
+                last_commit_time = entry.time();
+                last_commit = entry.end;
                 self.progress.waiting_since.update(|since| since.or(last_commit_time));
                 let mut keys = committed.into_keys()?;
                 while let Some(key) = keys.next()? {
                     batch.add(&config.marker_prefix, key);
                     if batch.is_full() {
-                        self.send(&mut batch, &entry.end, &mut database).await?;
+                        self.send(&mut batch, &last_commit, &mut database).await?;
                     }
                 }
             }
             let since = gathering_since.get_or_insert_with(Instant::now);
             if !log.has_more() || since.elapsed() > LONGEST_GATHER {
-                let mark = decoder.mark();
-                self.send(&mut batch, &mark.delivered, &mut database).await?;
-                self.progress.mark.replace(mark);
+                self.send(&mut batch, &last_commit, &mut database).await?;
+                self.progress.mark.replace(decoder.mark());
                 // In a backlog, the next commit is about as old as the last.
                 let backlog_time = last_commit_time.take().filter(|_| log.has_more());
                 self.progress.waiting_since.set(backlog_time);
@@ -164,7 +167,7 @@ impl Follower {
 }
 
 impl Sink {
-    fn name(&self) -> &str {
+    pub fn name(&self) -> &str {
         match self {
             Self::Target(target) => target.address(),
             Self::Print => "dry-run",

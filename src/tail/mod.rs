@@ -25,6 +25,7 @@ mod skips;
 mod source;
 mod spool;
 mod sql;
+mod start;
 mod tables;
 mod target;
 mod template;
@@ -40,15 +41,14 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::{JoinSet, LocalSet};
 
-use self::checkpoint::{Checkpoint, CheckpointFile, Mark};
+use self::checkpoint::{Checkpoint, CheckpointFile};
 use self::config::Config;
 pub use self::error::Error;
 use self::follower::{Context, Follower, Progress, Sink};
 use self::metrics::Metrics;
 pub use self::position::Position;
-use self::schema::Schema;
 use self::skips::Skips;
-use self::source::{Database, Server, checks};
+use self::source::{Database, checks};
 use self::target::Target;
 use crate::admin::http;
 
@@ -84,10 +84,6 @@ async fn tail(options: Options) -> Result<(), Error> {
         config.fold_table_names();
     }
     checks::check_settings(&mut database, &server, &config).await?;
-    let start = find_start(options.from, &mut database, &server, &config).await?;
-    checks::check_log_access(&config.source, &start.resume).await?;
-    drop(database);
-
     let (sinks, spool_folder) = match &file {
         Some(file) => {
             let target = |address: &String| Sink::Target(Target::new(address, &metrics));
@@ -95,8 +91,11 @@ async fn tail(options: Options) -> Result<(), Error> {
         }
         None => (vec![Sink::Print], std::env::temp_dir()),
     };
+    let start = start::find(options.from, &sinks, &mut database, &server, &config).await?;
+    drop(database);
+
     let context = Rc::new(Context {
-        skips: Skips::new(&metrics, start.delivered.clone()),
+        skips: Skips::new(&metrics, start.mark.delivered.clone()),
         config,
         server,
         metrics,
@@ -105,77 +104,44 @@ async fn tail(options: Options) -> Result<(), Error> {
     follow(context, sinks, start, file).await
 }
 
-/// `--from` if given, else the checkpoint, else the end of the log.
-async fn find_start(
-    from: Option<Position>,
-    database: &mut Database,
-    server: &Server,
-    config: &Config,
-) -> Result<Mark, Error> {
-    let mut start = match from {
-        Some(position) => Mark::at(position, Rc::default()),
-        None => match Checkpoint::read(&config.checkpoint)? {
-            Some(checkpoint) => {
-                server.must_have_id(checkpoint.server_id)?;
-                checkpoint.mark
-            }
-            None => Mark::at(database.log_end().await?.position, Rc::default()),
-        },
-    };
-    database.must_hold(&start.resume).await?;
-
-    let mut schema = Schema::new();
-    for (name, templates) in &config.tables {
-        let saved = start.schema.get(name).cloned();
-        let table = checks::check_table(database, name, templates, saved).await?;
-        schema.insert(name.clone(), table);
-    }
-    start.schema = Rc::new(schema);
-    Ok(start)
-}
-
-/// Runs one follower for each sink, and keeps the checkpoint at the slowest.
+/// Runs one follower for each sink, and keeps the checkpoint up with them.
 async fn follow(
     context: Rc<Context>,
     sinks: Vec<Sink>,
-    start: Mark,
+    start: Checkpoint,
     mut file: Option<CheckpointFile>,
 ) -> Result<(), Error> {
     let mut terminate = signal(SignalKind::terminate()).map_err(Error::Runtime)?;
     let mut interrupt = signal(SignalKind::interrupt()).map_err(Error::Runtime)?;
-    let mut save = async |mark: Mark| match &mut file {
-        Some(file) => file.save(Checkpoint::new(context.server.id, mark)).await,
-        None => Ok(()),
+    let followers: Vec<_> = sinks.into_iter().map(|sink| Follower::new(context.clone(), sink, &start)).collect();
+    let progress: Vec<_> = followers.iter().map(Follower::progress).collect();
+    let mut save = async || {
+        let marks = progress.iter().map(|one| (one.name.clone(), one.mark()));
+        match (&mut file, Checkpoint::of(start.server_id, marks.collect())) {
+            (Some(file), Some(checkpoint)) => file.save(checkpoint).await,
+            _ => Ok(()),
+        }
     };
     // Saved before anything is read, so that a crash cannot start again at a later end.
-    save(start.clone()).await?;
-    tracing::info!(from = %start.resume, "tailing the log");
-
-    let mut followers = JoinSet::new();
-    let mut progress = Vec::new();
-    for sink in sinks {
-        let follower = Follower::new(context.clone(), sink, start.clone());
-        progress.push(follower.progress());
-        followers.spawn_local(follower.run());
+    save().await?;
+    tracing::info!(from = %start.mark.resume, "tailing the log");
+    let mut running = JoinSet::new();
+    for follower in followers {
+        running.spawn_local(follower.run());
     }
-    let slowest = || {
-        let marks = progress.iter().map(|progress| progress.mark());
-        let slowest = marks.min_by(|a, b| a.delivered.cmp(&b.delivered));
-        slowest.unwrap_or_else(|| start.clone())
-    };
 
     let mut failing = false;
     let outcome = loop {
         tokio::select! {
             _ = terminate.recv() => break Ok(()),
             _ = interrupt.recv() => break Ok(()),
-            Some(ended) = followers.join_next() => {
+            Some(ended) = running.join_next() => {
                 break Err(ended.unwrap_or_else(|panic| Error::Runtime(panic.into())));
             }
             () = tokio::time::sleep(CHECKPOINT_INTERVAL) => {}
         }
         progress.iter().map(Rc::as_ref).for_each(Progress::show_lag);
-        let saved = save(slowest()).await;
+        let saved = save().await;
         if let Err(error) = &saved {
             context.metrics.checkpoint_errors.inc();
             if !failing {
@@ -184,7 +150,7 @@ async fn follow(
         }
         failing = saved.is_err();
     };
-    outcome.and(save(slowest()).await)
+    outcome.and(save().await)
 }
 
 async fn serve_metrics(chosen: Option<SocketAddr>, metrics: &Metrics) -> Result<(), Error> {

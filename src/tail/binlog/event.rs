@@ -14,6 +14,8 @@ pub enum Event<'a> {
     /// `XA PREPARE`.
     Prepare,
     NewFile,
+    /// A new file after one that stops in the middle of an event.
+    CutShort,
     Query(Query<'a>),
     /// The statement that caused the rows that follow.
     Annotation(&'a [u8]),

@@ -11,6 +11,7 @@ use crate::tail::schema::{Column, Table, TableName};
 use crate::tail::{Error, Position, sql};
 
 const SYNTAX_ERROR: u16 = 1064;
+const WRONG_OFFSET: u16 = 1220;
 const ODD_ANSWER: Error = Error::Lost("gave an answer of an unknown shape");
 
 pub struct Database {
@@ -100,16 +101,37 @@ impl Database {
         })
     }
 
+    /// Fails if `position` is inside an event.
+    pub async fn must_have_event_at(&mut self, position: &Position) -> Result<(), Error> {
+        match self.event_at(position).await {
+            Err(error) if error_code(&error) == Some(WRONG_OFFSET) => {
+                Err(Error::BadLog { position: position.clone(), cause: "no whole event starts there".into() })
+            }
+            result => result.map(drop),
+        }
+    }
+
     /// Where the GTID event at `position` ends, and whether it opens a transaction.
-    pub async fn gtid_event_at(&mut self, position: &Position) -> Result<Option<(u64, bool)>, Error> {
-        let file = Value::from(&*position.file).as_sql(false);
-        let query = format!("SHOW BINLOG EVENTS IN {file} FROM {} LIMIT 1", position.offset);
-        let rows: Vec<Row> = self.query(&query).await?;
-        let row = rows.first().ok_or(ODD_ANSWER)?;
-        if cell::<String>(row, 2)? != "Gtid" {
+    pub(super) async fn gtid_event_at(&mut self, position: &Position) -> Result<Option<(u64, bool)>, Error> {
+        let event = self.event_at(position).await?.ok_or(ODD_ANSWER)?;
+        if cell::<String>(&event, 2)? != "Gtid" {
             return Ok(None);
         }
-        Ok(Some((cell(row, 4)?, !cell::<String>(row, 5)?.starts_with("GTID"))))
+        let stands_alone = cell::<String>(&event, 5)?.starts_with("GTID");
+        Ok(Some((cell(&event, 4)?, !stands_alone)))
+    }
+
+    /// The start of the next log file, unless `position` is in the last.
+    pub(super) async fn file_after(&mut self, position: &Position) -> Result<Option<Position>, Error> {
+        let files: Vec<Row> = self.query("SHOW BINARY LOGS").await?;
+        let starts = files.iter().filter_map(|file| cell::<String>(file, 0).ok()?.parse().ok());
+        Ok(starts.filter(|start| start > position).min())
+    }
+
+    async fn event_at(&mut self, position: &Position) -> Result<Option<Row>, Error> {
+        let file = Value::from(&*position.file).as_sql(false);
+        let query = format!("SHOW BINLOG EVENTS IN {file} FROM {} LIMIT 1", position.offset);
+        Ok(self.query(&query).await?.pop())
     }
 
     /// Waits until other sessions can see the commit that ends at `position`.

@@ -32,14 +32,25 @@ pub struct Log<'a> {
 }
 
 pub struct Entry {
-    /// `None` for a `BEGIN` that the server could not send.
-    raw: Option<RawEvent>,
+    content: Content,
     pub end: Position,
+}
+
+enum Content {
+    Sent(RawEvent),
+    /// A `BEGIN` that the server could not send.
+    Begin,
+    /// The end of a file that stops in the middle of an event.
+    CutShort,
 }
 
 impl Entry {
     pub fn event(&self) -> Result<Event<'_>, Error> {
-        let Some(raw) = &self.raw else { return Ok(Event::Begin) };
+        let raw = match &self.content {
+            Content::Sent(raw) => raw,
+            Content::Begin => return Ok(Event::Begin),
+            Content::CutShort => return Ok(Event::CutShort),
+        };
         let code = raw.header().event_type_raw();
         Event::parse(code, raw.header().flags_raw(), raw.data()).ok_or_else(|| Error::BadLog {
             position: self.end.clone(),
@@ -48,10 +59,9 @@ impl Entry {
     }
 
     /// By the clock of the server that first ran the statement, in whole seconds.
-    pub fn time(&self) -> SystemTime {
-        self.raw.as_ref().map_or_else(SystemTime::now, |raw| {
-            SystemTime::UNIX_EPOCH + Duration::from_secs(raw.header().timestamp().into())
-        })
+    pub fn time(&self) -> Option<SystemTime> {
+        let Content::Sent(raw) = &self.content else { return None };
+        Some(SystemTime::UNIX_EPOCH + Duration::from_secs(raw.header().timestamp().into()))
     }
 }
 
@@ -78,18 +88,16 @@ impl<'a> Log<'a> {
 
     pub async fn next(&mut self, database: &mut Database) -> Result<Entry, Error> {
         loop {
-            let raw = match self.receive().await {
-                Ok(raw) => raw,
+            let content = match self.receive().await {
+                Ok(raw) => self.advance(&raw)?.then_some(Content::Sent(raw)),
                 Err(Error::Database(mysql_async::Error::Server(refusal))) if refusal.code == CANNOT_READ_LOG => {
-                    if self.reopen_past_gtid(refusal.message, database).await? {
-                        return Ok(Entry { raw: None, end: self.position.clone() });
-                    }
-                    continue;
+                    self.step_over(refusal.message, database).await?
                 }
                 Err(error) => return Err(error),
             };
-            if self.advance(&raw)? {
-                return Ok(Entry { raw: Some(raw), end: self.position.clone() });
+            if let Some(content) = content {
+                let end = self.position.clone();
+                return Ok(Entry { content, end });
             }
         }
     }
@@ -125,15 +133,21 @@ impl<'a> Log<'a> {
         Ok(true)
     }
 
-    /// Recovers from a refusal that a GTID event caused, and says if it opens a transaction.
-    async fn reopen_past_gtid(&mut self, refusal: String, database: &mut Database) -> Result<bool, Error> {
-        if refusal.starts_with("Failed to replace GTID event")
+    /// Opens the log again past what the server refused to send, if that loses no commit.
+    async fn step_over(&mut self, refusal: String, database: &mut Database) -> Result<Option<Content>, Error> {
+        let (past, content) = if refusal.starts_with("Failed to replace GTID event")
             && let Some((end, begins)) = database.gtid_event_at(&self.position).await?
         {
-            *self = Self::open(self.source, Position::new(&self.position.file, end)).await?;
-            return Ok(begins);
-        }
-        Err(self.unreadable(refusal))
+            (Position::new(&self.position.file, end), begins.then_some(Content::Begin))
+        } else if refusal.starts_with("binlog truncated in the middle of event")
+            && let Some(next) = database.file_after(&self.position).await?
+        {
+            (next, Some(Content::CutShort))
+        } else {
+            return Err(self.unreadable(refusal));
+        };
+        *self = Self::open(self.source, past).await?;
+        Ok(content)
     }
 
     fn unreadable(&self, cause: String) -> Error {
