@@ -93,8 +93,9 @@ impl<'a> Decoder<'a> {
             Event::Unknown(code) => {
                 reporter.report(Reason::Unreadable, format_args!("the log has an event of unknown type {code}"))
             }
-            Event::Interlude if !self.transactions.is_open() => return Ok(Outcome::Ends),
-            Event::Interlude | Event::Irrelevant => {}
+            Event::Irrelevant if self.transactions.is_open() => {}
+            // Between transactions, the checkpoint may pass it.
+            Event::Irrelevant => return Ok(Outcome::Ends),
         }
         Ok(Outcome::Continues)
     }

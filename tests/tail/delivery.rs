@@ -128,6 +128,8 @@ fn it_survives_rotation_a_restart_and_a_crash_of_the_database() {
     assert_eq!(shop.keys_of(&rotated), ["user:1", "user:2"]);
     let unchecked = format!("SET GLOBAL binlog_checksum = NONE; {}", insert(3));
     assert_eq!(shop.keys_of(&unchecked), ["user:3"]);
+    // The checkpoint also passes a new file's opening events, with no commit after them.
+    assert_eq!(shop.keys_of("FLUSH BINARY LOGS"), NO_KEYS);
 
     shop.database.shut_down();
     wait_until("the loss shows", || shop.tailer.metric("source_up") == 0.0);
@@ -138,7 +140,7 @@ fn it_survives_rotation_a_restart_and_a_crash_of_the_database() {
     shop.database.start_again();
     assert_eq!(shop.keys_of(&insert(5)), ["user:5"]);
     assert!(shop.tailer.metric("source_errors_total") >= 2.0);
-    assert!(shop.tailer.checkpoint("resume").starts_with("bin.000005:"));
+    assert!(shop.tailer.checkpoint("resume").starts_with("bin.000006:"));
 
     shop.tailer.stop();
     shop.tailer.start(&["--from", "bin.000001"]);

@@ -22,8 +22,7 @@ pub enum Event<'a> {
     TableMap(TableMap<'a>),
     Rows(Rows<'a>),
     Incident,
-    /// The server's own bookkeeping, which belongs to no transaction.
-    Interlude,
+
     Irrelevant,
     Unknown(u8),
 }
@@ -64,11 +63,9 @@ impl<'a> Event<'a> {
             // MySQL logs XA COMMIT ... ONE PHASE as a prepare with a flag.
             38 if *body.first()? != 0 => Self::Commit,
             38 => Self::Prepare,
-            // A file's opening list of GTIDs, and MariaDB's own checkpoints.
-            35 | 161 | 163 => Self::Interlude,
             // Stop, statement context, file formats and blocks, heartbeats, GTIDs, group
-            // replication and encryption.
-            3 | 5 | 9 | 11 | 13..=15 | 17 | 27 | 28 | 33 | 34 | 36 | 37 | 41 | 42 | 162 | 164 => Self::Irrelevant,
+            // replication, checkpoints and encryption.
+            3 | 5 | 9 | 11 | 13..=15 | 17 | 27 | 28 | 33..=37 | 41 | 42 | 161..=164 => Self::Irrelevant,
             _ => match RowsForm::of(code) {
                 Some(form) => Self::Rows(Rows::parse(form, body)?),
                 None if flags & IGNORABLE != 0 => Self::Irrelevant,
