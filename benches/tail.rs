@@ -2,12 +2,13 @@
 //!
 //! Run it with `cargo bench --bench tail`. It needs `mariadb-server` and `memcached`.
 
+#[path = "../tests/support/mod.rs"]
+mod support;
+
 #[allow(dead_code, reason = "the tests use the rest of the harness")]
 #[path = "../tests/tail"]
 mod harness {
-    pub mod cache;
     pub mod mariadb;
-    pub mod support;
     pub mod tailer;
 }
 
@@ -15,11 +16,10 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::time::{Duration, Instant};
 
-use harness::cache::Cache;
 use harness::mariadb::MariaDb;
-use harness::support::wait_until;
 use harness::tailer::Tailer;
 use serde_json::json;
+use support::{Memcached, wait_until};
 
 const COMMITS: usize = 5000;
 const ROWS: u32 = 1_000_000;
@@ -77,9 +77,9 @@ fn throughput(database: &MariaDb, rows: u32, rows_per_commit: u32) {
              FROM seq_1_to_{rows_per_commit}"
         ));
     }
-    let cache = Cache::start();
+    let cache = Memcached::start();
     let tables = json!({"shop.users": ["user:{id}", "user:email:{email}"]});
-    let mut tailer = Tailer::new(database, &[&cache.address()], tables);
+    let mut tailer = Tailer::new(database, &[&cache.address], tables);
     let keys = f64::from(rows * 2);
 
     let started = Instant::now();

@@ -4,12 +4,14 @@
 //! the instructions. A request makes two allocations, so that shows in the benchmark.
 
 use std::alloc::{GlobalAlloc, Layout};
+use std::time::Duration;
 
 use libmimalloc_sys::{mi_collect, mi_free, mi_malloc, mi_malloc_aligned, mi_realloc_aligned};
 
 /// The allocator that the proxy is measured with.
 pub struct Allocator;
 
+const GIVE_BACK_EVERY: Duration = Duration::from_secs(3);
 /// mimalloc aligns every block to a word at least.
 const WORD: usize = size_of::<usize>();
 
@@ -43,8 +45,15 @@ unsafe impl GlobalAlloc for Allocator {
 }
 
 /// Returns this thread's free memory to the system. mimalloc does so only in the course of other
-/// work, so a process that has gone quiet after a burst would keep it.
-pub fn give_back() {
+/// work, so a thread that has gone quiet after a burst would keep it.
+pub(crate) fn give_back() {
     // SAFETY: it has no preconditions.
     unsafe { mi_collect(true) }
+}
+
+pub(crate) async fn give_back_regularly() {
+    loop {
+        tokio::time::sleep(GIVE_BACK_EVERY).await;
+        give_back();
+    }
 }

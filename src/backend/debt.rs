@@ -11,7 +11,7 @@ use futures::future::BoxFuture;
 use super::{Link, ReplyTo};
 use crate::journal::{Hold, Refusal};
 use crate::metrics::Event;
-use crate::protocol::{Cause, Class, Failure, Key, Op, Reply, Request};
+use crate::protocol::{Cause, Class, Failure, Key, Op, Origin, Reply, Request};
 
 impl Link {
     /// Sends a delete. If the server does not confirm it, the journal has it before `to` hears.
@@ -32,19 +32,25 @@ impl Link {
     }
 
     /// Declares that a client is about to be answered while its write of `key` may still be on
-    /// the way to this server. The answer has to wait for the future.
-    pub fn leave_unconfirmed(self: &Rc<Self>, key: &Key) -> (Unconfirmed, BoxFuture<'static, Result<(), Refusal>>) {
+    /// the way to this server. The answer has to wait for the future. If the write may not even be
+    /// in this link's queue yet, `to_come` says whose it is.
+    pub fn leave_unconfirmed(
+        self: &Rc<Self>,
+        key: &Key,
+        to_come: Option<Origin>,
+    ) -> (Unconfirmed, BoxFuture<'static, Result<(), Refusal>>) {
         let mut keys = self.server.unconfirmed.lock();
-        let claim = keys.entry(key.digest()).or_insert(Claim { link: self.id(), writes: 0, contended: false });
+        let claim = keys.entry(key.digest()).or_insert(Claim { link: self.id(), to_come, writes: 0, contended: false });
         claim.writes += 1;
+        claim.to_come = claim.to_come.or(to_come);
         claim.contended |= claim.link != self.id();
         self.server.unconfirmed.count.store(keys.len(), Ordering::SeqCst);
         let (hold, recorded) = self.server.account.hold(key);
         (Unconfirmed { link: self.clone(), key: key.clone(), _hold: hold }, recorded)
     }
 
-    /// The link that carries an unconfirmed write keeps its order by itself. Any other could
-    /// overtake it, and may only replace the key.
+    /// The link that carries an unconfirmed write keeps its order by itself. Anything else could
+    /// overtake the write, and may only replace the key.
     #[inline]
     pub(super) fn check_unconfirmed(&self, request: &Request) -> Result<(), &'static Failure> {
         if self.server.unconfirmed.count.load(Ordering::SeqCst) == 0 { Ok(()) } else { self.check_claim(request) }
@@ -53,7 +59,11 @@ impl Link {
     #[inline(never)]
     fn check_claim(&self, request: &Request) -> Result<(), &'static Failure> {
         match self.server.unconfirmed.lock().get_mut(&request.key.digest()) {
-            Some(claim) if claim.contended || claim.link != self.id() => {
+            Some(claim)
+                if claim.contended
+                    || claim.link != self.id()
+                    || claim.to_come.is_some_and(|origin| origin != request.origin) =>
+            {
                 let replaces = request.op == Op::Set || request.op.class() == Class::Delete;
                 claim.contended |= replaces;
                 if replaces { Ok(()) } else { Err(const { &BEHIND }) }
@@ -85,8 +95,9 @@ impl UnconfirmedKeys {
 
 struct Claim {
     link: usize,
+    to_come: Option<Origin>,
     writes: usize,
-    /// Whether another link has written the key meanwhile, so that either write may have won.
+    /// Whether another request has written the key meanwhile, so that either write may have won.
     contended: bool,
 }
 

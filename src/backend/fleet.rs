@@ -20,8 +20,8 @@ const FLUSHES_AT_ONCE: usize = 64;
 
 pub struct Fleet {
     pub journal: Journal,
-    /// Whether a client has asked for a lease, so that any server may hold placeholders.
-    pub leases_taken: AtomicBool,
+    /// Whether a lease has been asked for or come across, so that any server may hold placeholders.
+    pub leases_taken: Arc<AtomicBool>,
     settings: Arc<Settings>,
     /// Where probes and replays run, away from the workers. Without it, none do.
     recovery: Option<Handle>,
@@ -32,7 +32,7 @@ impl Fleet {
     pub fn new(settings: Settings, journal: Journal, recovery: Option<Handle>) -> Fleet {
         Fleet {
             journal,
-            leases_taken: AtomicBool::new(false),
+            leases_taken: Arc::default(),
             settings: Arc::new(settings),
             recovery,
             servers: Mutex::default(),
@@ -46,7 +46,13 @@ impl Fleet {
     fn server(&self, spec: &config::Server) -> Arc<Server> {
         let enlist = || {
             let account = self.journal.account(&spec.address.to_string());
-            let server = Arc::new(Server::new(spec, self.settings.clone(), account, self.journal.crashed));
+            let server = Arc::new(Server::new(
+                spec,
+                self.settings.clone(),
+                account,
+                self.journal.crashed,
+                self.leases_taken.clone(),
+            ));
             if let Some(runtime) = &self.recovery {
                 runtime.spawn(server.retired.clone().run_until_cancelled_owned(recovery::tend(server.clone())));
             }

@@ -4,6 +4,7 @@
 //! again, with `mg`, which tells the two apart.
 
 use std::rc::Rc;
+use std::sync::atomic::Ordering;
 
 use super::{Link, ReplyTo};
 use crate::protocol::translate::is_hidden;
@@ -23,11 +24,16 @@ fn look_again(link: &Rc<Link>, request: &Request, hit: Reply, to: ReplyTo) {
         // This `gat` has just removed the item.
         return to.send(hit);
     }
+    let server = link.server.clone();
     let judge = move |look| match &look {
-        Reply::Meta(meta) if meta.number(b's') == Some(0) && !is_hidden(meta) => hit,
+        Reply::Meta(meta) if is_hidden(meta) => {
+            server.leases_taken.store(true, Ordering::Relaxed);
+            Reply::MISS
+        }
+        Reply::Meta(meta) if meta.number(b's') == Some(0) => hit,
         // Gone or changed since: what it was cannot be known, and a miss is always true enough.
         Reply::Meta(_) => Reply::MISS,
         _ => look,
     };
-    link.send(Rc::new(Request::meta(Op::Mg, request.key.clone(), Flags::of("su"))), to.map(judge));
+    link.send(Rc::new(request.meta_step(Op::Mg, Flags::of("su"))), to.map(judge));
 }

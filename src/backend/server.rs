@@ -18,6 +18,8 @@ pub struct Server {
     pub name: String,
     pub settings: Arc<Settings>,
     pub account: Arc<Account>,
+    /// The fleet's.
+    pub leases_taken: Arc<AtomicBool>,
     pub unconfirmed: UnconfirmedKeys,
     /// How the latest route file says to reach it.
     spec: Mutex<config::Server>,
@@ -49,13 +51,20 @@ impl Drop for Writer {
 }
 
 impl Server {
-    pub fn new(spec: &config::Server, settings: Arc<Settings>, account: Arc<Account>, after_crash: bool) -> Server {
+    pub fn new(
+        spec: &config::Server,
+        settings: Arc<Settings>,
+        account: Arc<Account>,
+        after_crash: bool,
+        leases_taken: Arc<AtomicBool>,
+    ) -> Server {
         let health = if account.is_clear() { Health::Up } else { Health::Down };
         Server {
             name: spec.address.to_string(),
             counters: (0..settings.workers).map(|_| OnceLock::new()).collect(),
             settings,
             account,
+            leases_taken,
             unconfirmed: UnconfirmedKeys::default(),
             spec: Mutex::new(spec.clone()),
             health: AtomicU8::new(health as u8),

@@ -8,6 +8,8 @@ mod flags;
 mod import;
 mod journal;
 mod run;
+#[cfg(feature = "tail")]
+mod tail;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -53,6 +55,9 @@ enum Command {
     Import(import::Args),
     /// Show, drop or import the deletes that servers are owed
     Journal(journal::Args),
+    /// Delete keys as a MySQL or MariaDB commit log says
+    #[cfg(feature = "tail")]
+    Tail(tail::Args),
 }
 
 /// Why the program ends with a failure.
@@ -91,6 +96,8 @@ pub fn main() -> ExitCode {
         Some(Command::Explain(args)) => explain::run(args),
         Some(Command::Import(args)) => import::run(args),
         Some(Command::Journal(args)) => journal::run(args),
+        #[cfg(feature = "tail")]
+        Some(Command::Tail(args)) => tail::run(args),
     });
     let Err(Failure { status, message }) = outcome else { return ExitCode::SUCCESS };
     if !cli.log.is_plain() {

@@ -2,8 +2,8 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::process::ExitCode;
 
+use super::Failure;
 use crate::tail::{self, Options, Position};
 
 #[derive(Debug, clap::Args)]
@@ -25,13 +25,6 @@ pub struct Args {
     admin_addr: Option<SocketAddr>,
 }
 
-pub fn run(args: Args) -> ExitCode {
-    let options = Options { config: args.config, from: args.from, dry_run: args.dry_run, admin_addr: args.admin_addr };
-    match tail::run(options) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            tracing::error!("{error}");
-            ExitCode::FAILURE
-        }
-    }
+pub fn run(args: Args) -> Result<(), Failure> {
+    Ok(tail::run(Options { config: args.config, from: args.from, dry_run: args.dry_run, admin_addr: args.admin_addr })?)
 }

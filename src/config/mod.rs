@@ -118,6 +118,19 @@ pub fn from_servers(servers: &[Address], gutter: &[Address]) -> Source {
     Source::Text(format!("{file:#}"))
 }
 
+/// Any other JSON file, with the comments, trailing commas and encodings of a route file.
+#[cfg(feature = "tail")]
+pub fn read_json(path: &Path) -> Result<serde_json::Value, String> {
+    let mut files = Files::default();
+    files.main(&Source::File(path.into())).map(|json| json.to_serde()).map_err(|error| match error {
+        ReadError::Unreadable(why) | ReadError::OverLimit(why) => why,
+        ReadError::Syntax(place, why) => {
+            let (_, (line, column)) = files.locate(place);
+            format!("line {line}, column {column}: {why}")
+        }
+    })
+}
+
 /// Any other file of settings, in whichever encoding a route file may have.
 pub fn read_text(path: &Path) -> Result<String, String> {
     let bytes = Files::default().read(path).map_err(|error| match error {

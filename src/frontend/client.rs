@@ -17,7 +17,7 @@ use crate::backend::ReplyTo;
 use crate::metrics::Event;
 use crate::net::{Input, Stream};
 use crate::protocol::client::{Command, Parser, Style, write_done, write_stats};
-use crate::protocol::{Output, Request};
+use crate::protocol::{Origin, Output, Request};
 
 /// Commands and reads in a row, before the other clients get a turn.
 const COMMANDS_IN_A_TURN: usize = 4096;
@@ -199,7 +199,7 @@ impl<S: Service> Client<S> {
             return;
         }
         if let Some(request) = Rc::get_mut(&mut request) {
-            (request.client, request.command) = (self.id, self.commands);
+            request.origin = Origin { client: self.id, command: self.commands };
         }
         self.commands = self.commands.wrapping_add((style != Style::MoreKeys).into());
         let Frontend { service, counters, .. } = &*self.frontend;

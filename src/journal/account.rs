@@ -17,6 +17,8 @@ pub struct Account {
     /// The number of keys owed, and [`OVERFLOWED`]. Only the journal's thread writes it, and does
     /// so before it confirms a debt.
     balance: AtomicU64,
+    /// Debts on their way to that thread. They count already, or a read could slip in before the sync.
+    pending: AtomicU64,
     in_debt: Notify,
     orders: mpsc::Sender<Order>,
 }
@@ -39,12 +41,19 @@ pub enum Due {
 
 impl Account {
     pub(super) fn new(stem: &str, orders: mpsc::Sender<Order>) -> Arc<Account> {
-        Arc::new(Account { stem: stem.into(), balance: AtomicU64::new(0), in_debt: Notify::new(), orders })
+        Arc::new(Account {
+            stem: stem.into(),
+            balance: AtomicU64::new(0),
+            pending: AtomicU64::new(0),
+            in_debt: Notify::new(),
+            orders,
+        })
     }
 
     #[inline]
     pub fn is_clear(&self) -> bool {
-        self.balance.load(Ordering::SeqCst) == 0
+        // In this order, since a debt reaches the balance before it stops being pending.
+        self.pending.load(Ordering::SeqCst) == 0 && self.balance.load(Ordering::SeqCst) == 0
     }
 
     pub fn owed(&self) -> u64 {
@@ -67,10 +76,11 @@ impl Account {
         }
     }
 
-    /// Records a delete. Once that has succeeded, it is on disk and the account is not clear.
+    /// Records a delete. The account stops being clear at once, and success means that it is on disk.
     pub fn owe(self: &Arc<Self>, key: &[u8]) -> BoxFuture<'static, Result<(), Refusal>> {
-        let (account, key) = (self.clone(), key.into());
-        confirm(&self.orders, |done| Order::Owe { account, key, done }).boxed()
+        self.pending.fetch_add(1, Ordering::SeqCst);
+        let (debt, key) = (Pending(self.clone()), key.into());
+        confirm(&self.orders, |done| Order::Owe { debt, key, done }).boxed()
     }
 
     /// Records a delete that falls due only if the process dies while the [`Hold`] lasts.
@@ -85,6 +95,15 @@ impl Account {
         let (next, answer) = oneshot::channel();
         self.orders.send(Order::Settle { account: self.clone(), delivered, next }).ok();
         answer.await.unwrap_or(Due::Unknown)
+    }
+}
+
+/// A debt that the balance does not show yet.
+pub(super) struct Pending(pub Arc<Account>);
+
+impl Drop for Pending {
+    fn drop(&mut self) {
+        self.0.pending.fetch_sub(1, Ordering::SeqCst);
     }
 }
 

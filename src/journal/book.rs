@@ -106,6 +106,11 @@ impl Book {
         self.overflowed
     }
 
+    /// Whether it holds on to the memory of a table, which it does until all is paid.
+    pub fn has_table(&self) -> bool {
+        self.owed.capacity() > 0
+    }
+
     pub fn is_empty(&self) -> bool {
         self.owed.is_empty() && self.held.is_empty() && !self.overflowed
     }
@@ -183,7 +188,7 @@ impl Book {
 
     /// Brings the file up to date. New debts are synced; holds and payments are only written.
     pub fn commit(&mut self) -> io::Result<()> {
-        if self.owed.is_empty() && self.owed.capacity() > 0 {
+        if self.owed.is_empty() && self.has_table() {
             self.owed = IndexMap::new();
             if self.held.is_empty() {
                 return self.log.as_mut().map_or(Ok(()), Log::remove);

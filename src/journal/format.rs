@@ -1,9 +1,9 @@
 //! The journal's files, version 1: lines of text, each led by the CRC-32 of the rest.
 //!
 //! ```text
-//! 1b4a2a4e memrouter-journal 1
-//! 6f0cbd15 + user:42
-//! 8212de5c - user:42
+//! 0a1b984e memrouter-journal 1
+//! e6d8b87e + user:42
+//! 95c2c1f4 - user:42
 //! ```
 //!
 //! `+` owes a delete and `-` strikes it off. Keys are percent-encoded.

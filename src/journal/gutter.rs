@@ -56,13 +56,12 @@ impl GutterWindow {
         self.until.load(Ordering::SeqCst)
     }
 
-    /// Keeps it open for `seconds`. If the disk has yet to hear of that, returns the wait for it.
-    pub fn extend(&self, seconds: u64) -> Option<BoxFuture<'static, Result<(), Refusal>>> {
+    /// Keeps it open for `seconds`. If the disk has yet to hear of that, returns the wait for it; but
+    /// only once a second unless the caller `waits`, or orders would pile up behind a slow disk.
+    pub fn extend(&self, seconds: u64, waits: bool) -> Option<BoxFuture<'static, Result<(), Refusal>>> {
         let until = unix_now() + seconds;
-        if self.until() < until {
-            self.until.fetch_max(until, Ordering::SeqCst);
-        }
-        (self.saved.load(Ordering::SeqCst) < until).then(|| {
+        let moved = self.until() < until && self.until.fetch_max(until, Ordering::SeqCst) < until;
+        ((moved || waits) && self.saved.load(Ordering::SeqCst) < until).then(|| {
             let (until, saved) = (self.until() + SAVED_AHEAD, self.saved.clone());
             confirm(&self.orders, move |done| Order::Gutter { until, saved, done }).boxed()
         })

@@ -2,7 +2,7 @@
 //!
 //! One thread owns every table and file. Workers send it orders, and it answers a whole group of
 //! them after one sync. What a worker needs on the request path, whether a server is owed
-//! anything, is one atomic in the server's [`Account`].
+//! anything, is an atomic in the server's [`Account`].
 
 mod account;
 mod book;

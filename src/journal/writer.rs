@@ -9,10 +9,12 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
+use super::account::Pending;
 use super::book::Book;
 use super::folder::Folder;
 use super::format::entry_len;
 use super::{Account, Done, Due, Overflow, Refusal, Settings};
+use crate::allocator;
 
 /// The most orders that share one sync.
 const MAX_GROUP: usize = 16 * 1024;
@@ -20,7 +22,7 @@ const MAX_GROUP: usize = 16 * 1024;
 const REPLAY_BATCH: usize = 4096;
 
 pub(super) enum Order {
-    Owe { account: Arc<Account>, key: Box<[u8]>, done: Done },
+    Owe { debt: Pending, key: Box<[u8]>, done: Done },
     Hold { account: Arc<Account>, key: Box<[u8]>, done: Done },
     Release { account: Arc<Account>, key: Box<[u8]> },
     Settle { account: Arc<Account>, delivered: Due, next: oneshot::Sender<Due> },
@@ -131,11 +133,13 @@ impl Writer {
             Overflow::Refuse => Err(Refusal::Full),
         };
         match order {
-            Order::Owe { account, key, done } => self.change(&account, |page| {
+            Order::Owe { debt, key, done } => self.change(&debt.0.clone(), |page| {
                 let admitted = admit(page, &key);
                 if admitted.is_ok() {
                     page.book.owe(key);
+                    page.publish();
                 }
+                drop(debt);
                 answer_after_commit(page, admitted, done);
             }),
             Order::Hold { account, key, done } => self.change(&account, |page| {
@@ -178,6 +182,7 @@ impl Writer {
         for stem in std::mem::take(&mut self.changed) {
             let Some(page) = self.pages.get_mut(&stem) else { continue };
             page.changed = false;
+            let had_table = page.book.has_table();
             let mut outcome = page.book.commit();
             if outcome.is_err() && self.settings.overflow == Overflow::Flush && page.book.bytes() > 0 {
                 self.bytes -= page.book.bytes();
@@ -185,6 +190,9 @@ impl Writer {
                 self.bytes += page.book.bytes();
             }
             let outcome = outcome.map_err(refusal).inspect_err(|refusal| page.report(refusal));
+            if had_table && !page.book.has_table() {
+                allocator::give_back();
+            }
             page.reported &= outcome.is_err() || !page.book.is_empty();
             page.publish();
             self.published_bytes.store(self.bytes, Ordering::Relaxed);

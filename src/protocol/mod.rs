@@ -24,7 +24,7 @@ pub use meta::{Code, Flags, MetaReply};
 pub use op::{Class, Op};
 pub use output::Output;
 pub use reply::{Reply, Status};
-pub use request::Request;
+pub use request::{Origin, Request};
 pub use ttl::{Ttl, unix_now};
 
 use bytes::{Buf, Bytes, BytesMut};

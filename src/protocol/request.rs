@@ -24,16 +24,22 @@ pub struct Request {
     /// A meta command's flags, without `q`. A text command has some when it asks for more than text
     /// can say, and is then sent as a meta command.
     pub meta: Flags,
-    /// The connection that it came on, among those of its worker.
-    pub client: u32,
-    /// The same for all the keys of one get, and different for the connection's next command.
-    pub command: u32,
+    pub origin: Origin,
     /// The routing prefix, once it has been taken off the key.
     pub prefix: Option<Rc<[u8]>>,
     pub client_flags: u32,
     /// The CAS of `cas`, the token of `lease-set`, or the amount of `incr` and `decr`.
     pub number: u64,
     pub value: Bytes,
+}
+
+/// The client's command that a request is, or is a step of.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Origin {
+    /// The connection, among those of its worker.
+    pub client: u32,
+    /// The same for all the keys of one get.
+    pub command: u32,
 }
 
 impl Request {
@@ -50,8 +56,7 @@ impl Request {
             value: Bytes::new(),
             meta: Flags::default(),
             diverted: false,
-            client: 0,
-            command: 0,
+            origin: Origin::default(),
         }
     }
 
@@ -72,7 +77,17 @@ impl Request {
 
     /// Another command on the same key, which takes that command's own route.
     pub fn sibling(&self, op: Op) -> Request {
-        Request { prefix: self.prefix.clone(), diverted: self.diverted, ..Request::new(op, self.key.clone()) }
+        Request {
+            prefix: self.prefix.clone(),
+            diverted: self.diverted,
+            origin: self.origin,
+            ..Request::new(op, self.key.clone())
+        }
+    }
+
+    /// A meta command on the same key, for the same server.
+    pub fn meta_step(&self, op: Op, flags: Flags) -> Request {
+        Request { diverted: self.diverted, origin: self.origin, ..Request::meta(op, self.key.clone(), flags) }
     }
 
     /// A command that stores `item` under the same key.

@@ -38,7 +38,7 @@ pub fn to_meta(text: &Request) -> Request {
         Op::Cas | Op::LeaseSet => flags.set_number(b'C', text.number),
         _ => {}
     }
-    Request { value: text.value.clone(), diverted: text.diverted, ..Request::meta(op, text.key.clone(), flags) }
+    Request { value: text.value.clone(), ..text.meta_step(op, flags) }
 }
 
 /// The reply to [`to_meta`]'s command, as the text command would have had it.

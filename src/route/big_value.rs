@@ -138,6 +138,10 @@ impl Route for BigValue {
         }
     }
 
+    fn sends_at_once(&self, request: &Request) -> bool {
+        request.op.class() != Class::Store
+    }
+
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {
         self.child.only_hop(request)
     }

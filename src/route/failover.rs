@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 
 use super::bucket::Bucket;
 use super::build::Builder;
-use super::purge::{delete_on_all, purge};
+use super::purge::{best_delete, purge};
 use super::server::DEFAULT_LEASE;
 use super::{Context, Handle, Hop, Route, When};
 use crate::backend::ReplyTo;
@@ -138,6 +138,18 @@ impl Failover {
         !request.op.is_read() && self.gutter.is_some() && self.context.fleet.journal.gutter.is_open()
     }
 
+    fn delete(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
+        let mut later = request.clone();
+        if self.gutter.is_some() && request.meta.has(b'I') {
+            // Keeping the value as stale could keep it beyond the cap.
+            b"IT".iter().for_each(|&letter| Rc::make_mut(&mut later).meta.remove(letter));
+        }
+        let requests = std::iter::once(&request).chain(std::iter::repeat(&later));
+        let replies =
+            self.homes(&request).iter().zip(requests).map(|(child, request)| child.ask(request.clone())).collect();
+        to.after(best_delete(replies, move |reply| !self.fails_over(&request, reply)));
+    }
+
     /// Everything after the first child's reply.
     async fn carry_on(&self, request: Rc<Request>, mut reply: Reply) -> Result<Reply, Reply> {
         let tries = self.tries(&request);
@@ -189,8 +201,8 @@ impl Failover {
                 diverted.ttl = capped(if request.ttl == Ttl::FOREVER { DEFAULT_LEASE } else { request.ttl });
             }
             // A read opens the window too, since other sidecars are filling the gutter meanwhile.
-            if let Some(saved) = self.context.fleet.journal.gutter.extend(linger).filter(|_| !request.op.is_plain_get())
-            {
+            let may_store = !request.op.is_plain_get();
+            if let Some(saved) = self.context.fleet.journal.gutter.extend(linger, may_store).filter(|_| may_store) {
                 saved.await.map_err(|refusal| Failure::new(Cause::Journal, refusal))?;
             }
         }
@@ -218,9 +230,7 @@ impl Route for Failover {
             bucket.borrow_mut().add(*rate);
         }
         if self.deletes_everywhere(&request) {
-            let (route, asked) = (self.clone(), request.clone());
-            return to
-                .after(delete_on_all(&self.homes(&request), &request, move |reply| !route.fails_over(&asked, reply)));
+            return self.delete(request, to);
         }
         let first = if let Order::Hashed(tries) = &self.order { tries[0].pick(request.key.routing_part()) } else { 0 };
         let (route, asked) = (self.clone(), request.clone());

@@ -6,11 +6,12 @@
 
 use std::rc::Rc;
 
+use bytes::Bytes;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, Stream, StreamExt};
 
-use super::purge::{purge, unrecorded};
+use super::purge::{Reached, purge, unrecorded};
 use super::vote::{Vote, decide};
 use super::{Context, Handle};
 use crate::backend::{ReplyTo, Unconfirmed};
@@ -21,10 +22,14 @@ use crate::protocol::{Class, Op, Reply, Request};
 type Target = (Handle, Rc<Request>);
 
 pub fn fan_out(context: &Rc<Context>, mode: AllMode, targets: impl Iterator<Item = Target>, to: ReplyTo) {
-    let targets: Vec<Target> = targets.collect();
-    let ask = |(index, (child, request)): (usize, &Target)| {
-        let (reply, context, child, request) =
-            (child.ask(request.clone()), context.clone(), child.clone(), request.clone());
+    let mut targets: Vec<Target> = targets.collect();
+    let ask = |(index, (child, request)): (usize, &mut Target)| {
+        let reply = child.ask(request.clone());
+        // From here on only the key is needed, and only the server's queue has a limit on values.
+        if !request.value.is_empty() {
+            Rc::make_mut(request).value = Bytes::new();
+        }
+        let (context, child, request) = (context.clone(), child.clone(), request.clone());
         async move {
             let reply = reply.await;
             if reply.cause().is_none() || matches!(request.op.class(), Class::Read | Class::Delete) {
@@ -34,7 +39,7 @@ pub fn fan_out(context: &Rc<Context>, mode: AllMode, targets: impl Iterator<Item
             (index, purge([&child], &request).await.err().unwrap_or(reply))
         }
     };
-    let pending: FuturesUnordered<_> = targets.iter().enumerate().map(ask).collect();
+    let pending: FuturesUnordered<_> = targets.iter_mut().enumerate().map(ask).collect();
     tokio::task::spawn_local(Ballot { targets, pending, votes: Vec::new() }.run(mode, to));
 }
 
@@ -104,9 +109,9 @@ impl<S: Stream<Item = Vote> + Unpin> Ballot<S> {
             if self.votes.iter().any(|(voter, _)| *voter == index) {
                 continue;
             }
-            child.reach(request, &mut |server, key| {
+            child.reach(request, &mut |Reached { server, key, at_once }| {
                 if server.journal && key.fits(!key.is_spellable()) {
-                    let (mark, record) = server.link.leave_unconfirmed(&key);
+                    let (mark, record) = server.link.leave_unconfirmed(&key, (!at_once).then_some(request.origin));
                     marks.push((index, mark));
                     records.push(record);
                 }

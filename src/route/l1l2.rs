@@ -79,7 +79,7 @@ impl Route for L1L2 {
         let l1 = self.l1.clone();
         match request.op.class() {
             Class::Read => l1.send(revealing(&request), ReplyTo::then(move |reply| self.after_l1(request, reply, to))),
-            Class::Delete => to.after(delete_on_all(&[&l1, &self.l2], &request, Reply::is_success)),
+            Class::Delete => to.after(delete_on_all(&[&l1, &self.l2], &request)),
             _ => l1.send(request, to),
         }
     }

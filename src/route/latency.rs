@@ -41,6 +41,10 @@ impl Route for LatencyInjection {
         });
     }
 
+    fn sends_at_once(&self, _: &Request) -> bool {
+        false
+    }
+
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {
         self.child.only_hop(request)
     }

@@ -43,7 +43,7 @@ impl Route for MissFailover {
     fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
         match request.op.class() {
             Class::Read => self.read(0, request, None, to),
-            Class::Delete => to.after(delete_on_all(&Vec::from_iter(&self.children), &request, Reply::is_success)),
+            Class::Delete => to.after(delete_on_all(&Vec::from_iter(&self.children), &request)),
             _ => self.children[0].send(request, to),
         }
     }

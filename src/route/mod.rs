@@ -43,6 +43,7 @@ pub use path::{Path, When};
 pub use router::Router;
 
 use std::cell::RefCell;
+use std::collections::HashSet;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -67,6 +68,11 @@ trait Route {
     /// Every child that the request could reach from here, without sending anything. This is how
     /// `explain` draws a path, and how a missed write finds the servers that it is owed to.
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop>;
+
+    /// Whether the request has reached its first children by the time that `send` returns.
+    fn sends_at_once(&self, _: &Request) -> bool {
+        true
+    }
 
     fn as_server(&self) -> Option<&server::Server> {
         None
@@ -115,4 +121,6 @@ struct Context {
     fleet: Arc<Fleet>,
     counters: Arc<WorkerCounters>,
     misses: Rc<RefCell<lease::Misses>>,
+    /// The servers that have been under a `stale_ttl`.
+    ever_stale: RefCell<HashSet<String>>,
 }

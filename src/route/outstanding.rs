@@ -12,12 +12,14 @@ use crate::config::node;
 use crate::protocol::{Class, Failure, Request};
 
 const MAX_WAITING: usize = 100_000;
+const MAX_WAITING_BYTES: usize = 128 << 20;
 const MAX_WAIT: Duration = Duration::from_secs(10);
 
 pub struct OutstandingLimit {
     child: Handle,
     free: Cell<usize>,
     waiting: RefCell<VecDeque<(Instant, Rc<Request>, ReplyTo)>>,
+    bytes: Cell<usize>,
     /// A child that answers at once would otherwise recurse through the whole line.
     admitting: Cell<bool>,
 }
@@ -29,6 +31,7 @@ impl OutstandingLimit {
             child,
             free: Cell::new(node.limit),
             waiting: RefCell::default(),
+            bytes: Cell::new(0),
             admitting: Cell::new(false),
         }
     }
@@ -41,6 +44,7 @@ impl OutstandingLimit {
         while self.free.get() > 0
             && let Some((since, request, to)) = next()
         {
+            self.bytes.update(|bytes| bytes - request.value.len());
             if since.elapsed() > MAX_WAIT && may_refuse(&request) {
                 to.send(Failure::BUSY.into());
                 continue;
@@ -65,11 +69,17 @@ fn may_refuse(request: &Request) -> bool {
 
 impl Route for OutstandingLimit {
     fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
-        if self.waiting.borrow().len() >= MAX_WAITING && may_refuse(&request) {
+        if (self.waiting.borrow().len() >= MAX_WAITING || self.bytes.get() > MAX_WAITING_BYTES) && may_refuse(&request)
+        {
             return to.send(Failure::BUSY.into());
         }
+        self.bytes.update(|bytes| bytes + request.value.len());
         self.waiting.borrow_mut().push_back((Instant::now(), request, to));
         self.admit();
+    }
+
+    fn sends_at_once(&self, _: &Request) -> bool {
+        false
     }
 
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {

@@ -4,17 +4,29 @@ use std::rc::Rc;
 
 use futures::future::join_all;
 
-use super::Handle;
 use super::server::Server;
+use super::{Handle, When};
 use crate::backend::ReplyTo;
 use crate::protocol::{Cause, Key, Reply, Request};
 
+/// A server that a request could reach.
+pub struct Reached<'a> {
+    pub server: &'a Server,
+    /// As the server has it.
+    pub key: Key,
+    /// Whether the request is on its way there as soon as it has been sent.
+    pub at_once: bool,
+}
+
 impl Handle {
-    /// Visits each server that the request could reach, with the key as that server has it.
-    pub(super) fn reach(&self, request: &Rc<Request>, visit: &mut impl FnMut(&Server, Key)) {
-        match self.route.as_server() {
-            Some(server) => visit(server, server.key_of(request)),
-            None => self.route.hops(request).iter().for_each(|hop| hop.child.reach(&hop.request, visit)),
+    pub(super) fn reach(&self, request: &Rc<Request>, visit: &mut dyn FnMut(Reached)) {
+        let at_once = self.route.sends_at_once(request);
+        if let Some(server) = self.route.as_server() {
+            return visit(Reached { server, key: server.key_of(request), at_once });
+        }
+        for hop in self.route.hops(request) {
+            let at_once = at_once && !matches!(hop.when, When::AfterFailure | When::AfterMiss);
+            hop.child.reach(&hop.request, &mut |below| visit(Reached { at_once: at_once && below.at_once, ..below }));
         }
     }
 }
@@ -24,7 +36,7 @@ impl Handle {
 pub async fn purge<'a>(children: impl IntoIterator<Item = &'a Handle>, request: &Rc<Request>) -> Result<(), Reply> {
     let mut replies = Vec::new();
     for child in children {
-        child.reach(request, &mut |server, key| {
+        child.reach(request, &mut |Reached { server, key, .. }| {
             let (to, reply) = ReplyTo::future();
             server.forward(Rc::new(Request::delete(key)), to);
             replies.push(reply);
@@ -38,17 +50,14 @@ pub fn unrecorded<'a>(replies: impl IntoIterator<Item = &'a Reply>) -> Result<()
     replies.into_iter().find(|reply| reply.cause() == Some(Cause::Journal)).map_or(Ok(()), |reply| Err(reply.clone()))
 }
 
-/// Deletes on every child at once, and answers with the first reply that is `preferred`, or else
-/// the best that there is.
-pub fn delete_on_all<P: Fn(&Reply) -> bool>(
-    children: &[&Handle],
-    request: &Rc<Request>,
-    preferred: P,
-) -> impl Future<Output = Reply> + use<P> {
-    let replies = join_all(children.iter().map(|child| child.ask(request.clone())).collect::<Vec<_>>());
-    async move {
-        let replies = replies.await;
-        let rank = |reply: &&Reply| (!preferred(reply), reply.is_error(), **reply == Reply::Owed);
-        unrecorded(&replies).err().or_else(|| replies.iter().min_by_key(rank).cloned()).unwrap_or(Reply::MISS)
-    }
+/// Deletes on every child at once. It is `DELETED` if any child had the key.
+pub fn delete_on_all(children: &[&Handle], request: &Rc<Request>) -> impl Future<Output = Reply> + use<> {
+    best_delete(children.iter().map(|child| child.ask(request.clone())).collect(), Reply::is_success)
+}
+
+/// Waits for all, and gives the first reply that is `preferred`, or else the best that there is.
+pub async fn best_delete(replies: Vec<impl Future<Output = Reply>>, preferred: impl Fn(&Reply) -> bool) -> Reply {
+    let replies = join_all(replies).await;
+    let rank = |reply: &&Reply| (!preferred(reply), reply.is_error(), **reply == Reply::Owed);
+    unrecorded(&replies).err().or_else(|| replies.iter().min_by_key(rank).cloned()).unwrap_or(Reply::MISS)
 }

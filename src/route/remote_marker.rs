@@ -99,6 +99,10 @@ impl Route for RemoteMarker {
         }
     }
 
+    fn sends_at_once(&self, request: &Request) -> bool {
+        request.op.class() != Class::Delete
+    }
+
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {
         match (self.marked(request), request.op.class()) {
             (Some(key), Class::Delete) => {

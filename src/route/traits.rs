@@ -68,16 +68,19 @@ fn stand_ins(node: &Node) -> Vec<NodeId> {
 
 /// Whether the route may send on a request's behalf after its `send` has returned.
 pub fn has_second_step(node: &Node) -> bool {
-    matches!(
-        node,
-        Node::BigValue(_)
-            | Node::Failover(_)
-            | Node::L1L2Cache(_)
-            | Node::LatencyInjection(_)
-            | Node::Lease(_)
-            | Node::LoadBalancer(_)
-            | Node::MissFailover(_)
-            | Node::RemoteMarker(_)
-            | Node::WarmUp(_)
-    )
+    match node {
+        Node::Root(root) => root.aliases.len() > 1,
+        Node::All(_)
+        | Node::BigValue(_)
+        | Node::Failover(_)
+        | Node::KeySplit(_)
+        | Node::L1L2Cache(_)
+        | Node::LatencyInjection(_)
+        | Node::Lease(_)
+        | Node::LoadBalancer(_)
+        | Node::MissFailover(_)
+        | Node::RemoteMarker(_)
+        | Node::WarmUp(_) => true,
+        _ => false,
+    }
 }

@@ -111,7 +111,7 @@ impl WarmUp {
     }
 
     fn delete(&self, request: &Rc<Request>) -> impl Future<Output = Reply> + use<> {
-        delete_on_all(&[&self.cold, &self.warm], request, Reply::is_success)
+        delete_on_all(&[&self.cold, &self.warm], request)
     }
 }
 
@@ -139,6 +139,10 @@ impl Route for WarmUp {
             Class::Delete => to.after(self.delete(&request)),
             _ => self.cold.send(request, to),
         }
+    }
+
+    fn sends_at_once(&self, request: &Request) -> bool {
+        self.hold_off == 0 || request.op.class() != Class::Delete
     }
 
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {

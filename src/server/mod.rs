@@ -23,7 +23,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::backend::Fleet;
 use crate::config::{Plan, Problems, Source};
-use crate::{admin, backend, config, frontend, journal, route};
+use crate::{admin, allocator, backend, config, frontend, journal, route};
 use proxy::Proxy;
 use reload::Reloader;
 use worker::Workers;
@@ -90,6 +90,8 @@ pub fn run(options: Options) -> Result<(), Error> {
 async fn serve(options: Options, plan: Arc<Plan>) -> Result<(), Error> {
     let [mut terminate, mut interrupt, mut hang_up] =
         [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?, signal(SignalKind::hangup())?];
+    // A limit on the size of files should fail the journal's write, not end the process.
+    let _ignored = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     let admission = bind::admission(&options, &plan);
     let listeners = Arc::new(options.listen.bind()?);
     bind::refuse_loops(&listeners, &plan)?;
@@ -108,6 +110,7 @@ async fn serve(options: Options, plan: Arc<Plan>) -> Result<(), Error> {
         tokio::spawn(admin::serve(tokio::net::TcpListener::from_std(listener)?, proxy.clone())?);
     }
     tokio::spawn(proxy.clone().sample_rates());
+    tokio::spawn(allocator::give_back_regularly());
     bind::announce(&listeners, &options.listen);
 
     let mut reloader = Reloader::new(&proxy, &workers);

@@ -14,6 +14,7 @@ use tokio::task::JoinHandle;
 
 use super::admin_keys;
 use super::proxy::Proxy;
+use crate::allocator;
 use crate::backend::{Links, ReplyTo};
 use crate::config::Plan;
 use crate::frontend::{Accepted, Admission, Frontend, Listener, Service};
@@ -94,6 +95,7 @@ async fn work(
     let frontend = Frontend::new(Worker { proxy, router }, settings, counters);
     started.send(Ok(())).ok();
 
+    tokio::task::spawn_local(allocator::give_back_regularly());
     let mut accepting: Option<JoinHandle<()>> = None;
     while let Some(order) = orders.recv().await {
         match order {

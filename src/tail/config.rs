@@ -63,7 +63,8 @@ impl Config {
     }
 
     fn read(path: &Path) -> Result<Self, String> {
-        let fields: Fields = serde_path_to_error::deserialize(read_json(path)?).map_err(|error| error.to_string())?;
+        let fields: Fields =
+            serde_path_to_error::deserialize(crate::config::read_json(path)?).map_err(|error| error.to_string())?;
         let folder = path.parent().unwrap_or(Path::new(""));
 
         check_targets(&fields.targets)?;
@@ -88,11 +89,6 @@ impl Config {
             null_text: fields.null_text,
         })
     }
-}
-
-fn read_json(path: &Path) -> Result<serde_json::Value, String> {
-    let bytes = fs::read(path).map_err(|error| error.to_string())?;
-    serde_json::from_slice(&bytes).map_err(|error| format!("not JSON in plain UTF-8: {error}"))
 }
 
 fn check_targets(targets: &[String]) -> Result<(), String> {

@@ -6,10 +6,10 @@ use std::net::TcpListener;
 
 use serde_json::json;
 
-use crate::cache::Cache;
 use crate::mariadb::MariaDb;
 use crate::recorder::Recorder;
 use crate::shop::{NO_KEYS, Shop, USERS, assert_contains, user_keys};
+use crate::support::Memcached;
 use crate::support::wait_until;
 use crate::tailer::Tailer;
 
@@ -31,10 +31,10 @@ fn a_dead_target_holds_back_the_checkpoint_but_not_the_other_targets() {
     // The server drops the dead target's log reader once that has been stuck for a second.
     let database = MariaDb::start_with(&["--net-write-timeout=1"]);
     database.sql(&format!("{USERS}; CREATE TABLE ballast (body LONGBLOB)"));
-    let (mut dead, alive) = (Cache::start(), Cache::start());
-    let mut tailer = Tailer::new(&database, &[&dead.address(), &alive.address()], user_keys());
+    let (mut dead, alive) = (Memcached::start(), Memcached::start());
+    let mut tailer = Tailer::new(&database, &[&dead.address, &alive.address], user_keys());
     tailer.start(&[]);
-    let of_dead = format!("{{target=\"{}\"}}", dead.address());
+    let of_dead = format!("{{target=\"{}\"}}", dead.address);
     database.sql(&insert(0));
     tailer.catch_up_with(&database);
     let before = tailer.checkpoint("delivered");
@@ -42,7 +42,7 @@ fn a_dead_target_holds_back_the_checkpoint_but_not_the_other_targets() {
     dead.kill();
     database.sql("INSERT INTO users SELECT seq, NULL FROM seq_1_to_40000");
     database.sql("INSERT INTO ballast SELECT REPEAT('x', 1000000) FROM seq_1_to_60");
-    alive.set("user:50000");
+    alive.client().set("user:50000", "v");
     database.sql("INSERT INTO users VALUES (50000, 'a b')");
     wait_until("the live target has its deletes", || !alive.has("user:50000"));
     wait_until("the lag shows", || tailer.metric(&format!("lag_seconds{of_dead}")) > 1.0);
@@ -92,8 +92,8 @@ fn only_the_key_that_got_a_server_error_is_sent_again() {
 fn no_key_is_lost_when_the_tailer_and_a_target_are_killed_in_mid_stream() {
     let database = MariaDb::start();
     database.sql(USERS);
-    let (flaky, mut cache) = (Recorder::start(), Cache::start());
-    let mut tailer = Tailer::new(&database, &[&flaky.address, &cache.address()], user_keys());
+    let (flaky, mut cache) = (Recorder::start(), Memcached::start());
+    let mut tailer = Tailer::new(&database, &[&flaky.address, &cache.address], user_keys());
     tailer.start(&[]);
 
     let mut session = database.session();
@@ -112,7 +112,7 @@ fn no_key_is_lost_when_the_tailer_and_a_target_are_killed_in_mid_stream() {
         flaky.state().dies_at = None;
         cache.start_again();
         let missed = format!("user:{}", round * 5000 + 2600);
-        cache.set(&missed);
+        cache.client().set(&missed, "v");
         tailer.start(&[]);
         tailer.catch_up_with(&database);
         assert!(!cache.has(&missed));

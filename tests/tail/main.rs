@@ -2,11 +2,12 @@
 
 #![cfg(feature = "tail")]
 
-mod cache;
+#[path = "../support/mod.rs"]
+mod support;
+
 mod mariadb;
 mod recorder;
 mod shop;
-mod support;
 mod tailer;
 
 mod comments;

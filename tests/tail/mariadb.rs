@@ -14,7 +14,7 @@ use mysql_async::{Conn, OptsBuilder, Row};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
-use super::support::{Process, free_port, wait_until};
+use crate::support::{Process, free_port, wait_until};
 
 /// `--no-defaults` has to come first.
 const SMALL_SERVER: [&str; 3] = ["--no-defaults", "--innodb-log-file-size=16M", "--innodb-buffer-pool-size=64M"];

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::mariadb::MariaDb;
-use super::support::{Process, free_port, wait_until};
+use crate::support::{Process, free_port, wait_until};
 
 pub struct Tailer {
     process: Option<Process>,

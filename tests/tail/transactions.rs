@@ -4,9 +4,9 @@ use std::thread;
 
 use serde_json::json;
 
-use crate::cache::Cache;
 use crate::mariadb::MariaDb;
 use crate::shop::{NO_KEYS, Shop, USERS, assert_contains, user_keys};
+use crate::support::Memcached;
 use crate::support::wait_until;
 use crate::tailer::Tailer;
 
@@ -114,15 +114,15 @@ fn a_delete_waits_until_readers_can_see_the_commit() {
 fn a_million_rows_in_one_transaction_run_in_bounded_memory() {
     let database = MariaDb::start();
     database.sql("CREATE TABLE items (id INT PRIMARY KEY)");
-    let cache = Cache::start();
+    let cache = Memcached::start();
     // 100 MB of keys.
     let prefix = "k".repeat(94);
     let tables = json!({"shop.items": [format!("{prefix}{{id}}")]});
-    let mut tailer = Tailer::new(&database, &[&cache.address()], tables);
+    let mut tailer = Tailer::new(&database, &[&cache.address], tables);
     tailer.start(&[]);
     let idle = tailer.peak_memory_mb();
     let samples = [1, 500_000, 1_000_000].map(|id| format!("{prefix}{id}"));
-    samples.iter().for_each(|key| cache.set(key));
+    samples.iter().for_each(|key| cache.client().set(key, "v"));
 
     database.sql("INSERT INTO items SELECT seq FROM seq_1_to_1000000");
     tailer.catch_up_with(&database);

@@ -110,9 +110,9 @@ fn write_meta(request: &Request, style: Style, reply: &MetaReply, out: &mut Outp
         let key = if names(named, &request.key) { named.to_vec() } else { spelled(request) };
         return [b"ME ", &key[..], words.0].iter().for_each(|part| out.put(part));
     }
-    // A route may have changed the key, and the client must get its own back.
-    if request.meta.has(b'k') && reply.flags().get(b'k').is_some_and(|named| !names(named, &request.key)) {
-        return out.put_value(&reply.with_flags(|flags| echo_key(request, flags)).wire);
+    // A route may have changed the key or kept it from the server, and the client must get its own back.
+    if request.meta.has(b'k') && !reply.flags().get(b'k').is_some_and(|named| names(named, &request.key)) {
+        return out.put_value(&reply.with_flags(|flags| *flags = echoed(request, flags)).wire);
     }
     out.put_value(&reply.wire);
 }
@@ -126,9 +126,24 @@ fn spelled(request: &Request) -> Vec<u8> {
     if request.meta.has(b'b') { request.key.to_base64().into_bytes() } else { request.key.to_vec() }
 }
 
-fn echo_key(request: &Request, flags: &mut Flags) {
-    flags.set(b'k', &spelled(request));
-    if request.meta.has(b'b') { flags.set(b'b', b"") } else { flags.remove(b'b') }
+/// The flags of a reply in the order asked for, with the key and the opaque taken from the request.
+fn echoed(request: &Request, returned: &Flags) -> Flags {
+    let mut flags = Flags::default();
+    for asked in request.meta.iter() {
+        match asked[0] {
+            b'O' => flags.push(b'O', &asked[1..]),
+            b'k' if request.meta.has(b'b') => {
+                flags.push(b'k', &spelled(request));
+                flags.push(b'b', b"");
+            }
+            b'k' => flags.push(b'k', &request.key),
+            b'b' => {}
+            letter => returned.get(letter).into_iter().for_each(|token| flags.push(letter, token)),
+        }
+    }
+    let unasked = returned.iter().filter(|word| word[0] != b'b' && !request.meta.has(word[0]));
+    unasked.for_each(|word| flags.push(word[0], &word[1..]));
+    flags
 }
 
 /// The meta form of a reply that was made up on the way, with the flags that every reply echoes.
@@ -140,15 +155,7 @@ fn as_meta(request: &Request, reply: &Reply) -> MetaReply {
         Reply::Status(Status::Exists) => Code::Exists,
         _ => Code::NotFound,
     };
-    let mut flags = Flags::default();
-    for word in request.meta.iter() {
-        match word[0] {
-            b'O' => flags.push(b'O', &word[1..]),
-            b'k' => echo_key(request, &mut flags),
-            _ => {}
-        }
-    }
-    MetaReply::new(code, &flags, b"")
+    MetaReply::new(code, &echoed(request, &Flags::default()), b"")
 }
 
 #[cfg(test)]

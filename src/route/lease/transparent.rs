@@ -20,7 +20,7 @@ const MAX_MISSES: usize = 128 * 1024;
 /// How long after its lease has ended a `set` is still taken for the fill, and refused.
 const LATE_FILL: Duration = Duration::from_secs(60);
 
-/// A client and the digest of a key.
+/// A client and the digest of a key with its routing prefix.
 type Asker = (u32, u64);
 
 /// The unfilled misses of one worker's clients. They outlast a reload.
@@ -130,7 +130,7 @@ impl Transparent {
     fn fill(self: &Rc<Self>, request: Rc<Request>, miss: Miss, to: ReplyTo) {
         let (route, fill) = (self.clone(), Request { op: Op::LeaseSet, number: miss.token, ..(*request).clone() });
         let next = move |reply: Reply| {
-            route.waiting.hurry(&request.key);
+            route.waiting.hurry(&request);
             if request.op == Op::Set && reply.is_not_stored() && miss.lease_ends < Instant::now() {
                 // This late it may be no fill at all but news, which the cached value would hide.
                 return route.child.send(request.sibling(Op::Delete), to.map(|_| reply));
@@ -142,5 +142,5 @@ impl Transparent {
 }
 
 fn asker(request: &Request) -> Asker {
-    (request.client, request.key.digest())
+    (request.origin.client, request.key.digest() ^ request.prefix.as_deref().map_or(0, xxhash_rust::xxh3::xxh3_64))
 }

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::transparent::Transparent;
 use crate::backend::ReplyTo;
 use crate::metrics::Event;
-use crate::protocol::{Item, Key, Reply, Request};
+use crate::protocol::{Item, Reply, Request};
 use crate::route::recent::Recent;
 
 /// For each route and worker. Beyond it, a get misses at once.
@@ -52,15 +52,19 @@ impl Waiting {
     }
 
     /// Polls a key now, because a client of this worker has just filled it.
-    pub fn hurry(&self, key: &Key) {
-        if let Some(queue) = self.keys.borrow().get(&key[..]) {
+    pub fn hurry(&self, fill: &Request) {
+        if let Some(queue) = self.keys.borrow().get(&whole_key(fill)) {
             queue.filled.notify_one();
         }
     }
 
     fn is_spent(&self, request: &Request) -> bool {
-        self.spent.borrow().get(&request.client) == Some(&request.command)
+        self.spent.borrow().get(&request.origin.client) == Some(&request.origin.command)
     }
+}
+
+fn whole_key(request: &Request) -> Vec<u8> {
+    [request.prefix.as_deref().unwrap_or_default(), &request.key].concat()
 }
 
 impl Transparent {
@@ -72,7 +76,7 @@ impl Transparent {
         self.context.counters.count(Event::LeaseWait);
         waiting.waiters.update(|waiters| waiters + 1);
         let mut keys = waiting.keys.borrow_mut();
-        let queue = keys.entry(request.key.to_vec()).or_insert_with(|| {
+        let queue = keys.entry(whole_key(&request)).or_insert_with(|| {
             let queue = Rc::new(Queue::default());
             tokio::task::spawn_local(self.clone().poll(request.clone(), queue.clone()));
             queue
@@ -93,7 +97,7 @@ impl Transparent {
             still_waiting.append(&mut queue.waiters.borrow_mut());
             queue.waiters.replace(still_waiting);
         }
-        self.waiting.keys.borrow_mut().remove(&get.key[..]);
+        self.waiting.keys.borrow_mut().remove(&whole_key(&get));
     }
 
     /// Returns those who go on waiting.
@@ -109,7 +113,7 @@ impl Transparent {
                 }
                 if !may_fill {
                     self.context.counters.count(Event::LeaseWaitExpired);
-                    self.waiting.spent.borrow_mut().insert(waiter.request.client, waiter.request.command);
+                    self.waiting.spent.borrow_mut().insert(waiter.request.origin.client, waiter.request.origin.command);
                 }
             }
             self.waiting.waiters.update(|waiters| waiters - 1);

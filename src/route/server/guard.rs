@@ -8,10 +8,10 @@ use std::rc::Rc;
 use super::Server;
 use crate::backend::ReplyTo;
 use crate::protocol::translate::{from_meta, is_hidden, to_meta};
-use crate::protocol::{Code, Failure, Flags, Item, Key, MetaReply, Op, Reply, Request, Status, unix_now};
+use crate::protocol::{Code, Failure, Flags, Item, MetaReply, Op, Reply, Request, Status, unix_now};
 
 /// How often a write is tried while others keep changing the key under it.
-const TRIES: usize = 32;
+const TRIES: usize = 512;
 
 enum Look {
     Absent,
@@ -27,26 +27,25 @@ impl Server {
         link.send(
             Rc::new(to_meta(&request)),
             to.map(move |reply| {
-                self.return_token(&request.key, &reply);
+                self.return_token(&request, &reply);
                 from_meta(&request, reply)
             }),
         );
     }
 
     /// Any `mg` of a stale value takes its lease. One that did not mean to puts it back.
-    fn return_token(&self, key: &Key, reply: &Reply) {
+    fn return_token(&self, request: &Request, reply: &Reply) {
         if let Reply::Meta(meta) = reply
             && meta.has(b'W')
             && let Some(cas) = meta.number(b'c')
         {
-            self.link
-                .send(Rc::new(Request::meta(Op::Md, key.clone(), Flags::of("I").with(b'C', cas))), ReplyTo::Nobody);
+            self.link.send(Rc::new(request.meta_step(Op::Md, Flags::of("I").with(b'C', cas))), ReplyTo::Nobody);
         }
     }
 
     /// Looks, and leaves the lease of a stale value taken.
-    async fn peek(&self, key: &Key) -> Result<(Look, Reply), Reply> {
-        let reply = self.ask(Request::meta(Op::Mg, key.clone(), Flags::of("cstu"))).await;
+    async fn peek(&self, request: &Request) -> Result<(Look, Reply), Reply> {
+        let reply = self.ask(request.meta_step(Op::Mg, Flags::of("cstu"))).await;
         let look = match &reply {
             Reply::Meta(meta) if meta.code() == Code::Miss => Look::Absent,
             Reply::Meta(meta) if is_hidden(meta) => Look::Hidden(meta.number(b'c').unwrap_or(0)),
@@ -56,14 +55,14 @@ impl Server {
         Ok((look, reply))
     }
 
-    async fn look(&self, key: &Key) -> Result<Look, Reply> {
-        let (look, reply) = self.peek(key).await?;
-        self.return_token(key, &reply);
+    async fn look(&self, request: &Request) -> Result<Look, Reply> {
+        let (look, reply) = self.peek(request).await?;
+        self.return_token(request, &reply);
         Ok(look)
     }
 
     pub(super) async fn metaget(&self, request: &Request) -> Reply {
-        match self.look(&request.key).await {
+        match self.look(request).await {
             Ok(Look::Present(meta)) => {
                 let expiry = meta.number(b't').map_or(0, |left| unix_now().saturating_add(left));
                 let value = format!("age: unknown; exptime: {expiry}; from: unknown; is_transient: 0");
@@ -101,21 +100,21 @@ impl Server {
             let reply = self.ask(Request { meta: request.meta.clone().with(b'C', cas), ..request }).await;
             Some(reply).filter(|reply| !reply.is_exists() && *reply != Reply::MISS)
         };
-        let (look, seen) = self.peek(&request.key).await?;
+        let (look, seen) = self.peek(request).await?;
         Ok(match (look, request.op) {
             (Look::Present(_), _) if objection.is_some() => objection,
-            (Look::Present(meta), Op::Replace | Op::Append | Op::Prepend) if !request.is_conditional() => {
+            (Look::Present(meta), op) if op.writes_value() && !request.is_conditional() => {
                 if_unchanged((**request).clone(), meta.number(b'c').unwrap_or(0)).await
             }
             (Look::Present(_), _) => Some(self.ask(request.clone()).await),
             (Look::Hidden(cas), Op::Add) => if_unchanged(Request { op: Op::Set, ..(**request).clone() }, cas).await,
             (Look::Hidden(cas), op) if op.writes_value() => {
                 // The write shows that the data has changed, so the fill that is under way is void.
-                let void = self.ask(Request::meta(Op::Md, request.key.clone(), Flags::default().with(b'C', cas))).await;
+                let void = self.ask(request.meta_step(Op::Md, Flags::default().with(b'C', cas))).await;
                 if void.is_error() { Some(void) } else { self.on_absent(request).await }
             }
             (Look::Hidden(_), _) => {
-                self.return_token(&request.key, &seen);
+                self.return_token(request, &seen);
                 Some(Reply::MISS)
             }
             (Look::Absent, _) => self.on_absent(request).await,

@@ -23,8 +23,8 @@ impl Server {
         // memcached's clock ticks in seconds, so a lifetime can end up to one early.
         let seconds = i64::from(if request.ttl == Ttl::FOREVER { DEFAULT_LEASE } else { request.ttl }.0) + 1;
         let ttl = Ttl::lasting(seconds, unix_now());
-        let key = request.key.clone();
-        let take = Request::meta(Op::Mg, key.clone(), Flags::default().with(b'N', ttl.0).and("vfct"));
+        let take = Rc::new(request.meta_step(Op::Mg, Flags::default().with(b'N', ttl.0).and("vfct")));
+        let asked = take.clone();
         let link = self.link.clone();
         let judge = move |reply: Reply| {
             let (Reply::Meta(meta), Some(item)) = (&reply, reply.item()) else {
@@ -40,10 +40,10 @@ impl Server {
                 return to.send(lease);
             }
             // The lease on a stale value lasts as long as the value, so that must not outlast a lease.
-            let shorten = Request::meta(Op::Mg, key, Flags::default().with(b'T', ttl.0));
+            let shorten = asked.meta_step(Op::Mg, Flags::default().with(b'T', ttl.0));
             self.forward(Rc::new(shorten), to.map(|_| lease));
         };
-        link.send(Rc::new(Request { diverted: request.diverted, ..take }), ReplyTo::then(judge));
+        link.send(take, ReplyTo::then(judge));
     }
 
     pub(super) fn lease_set(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {

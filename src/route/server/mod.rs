@@ -30,7 +30,13 @@ pub struct Server {
 impl Server {
     pub fn new(id: ServerId, keep_routing_prefix: bool, journal: bool, builder: &Builder) -> Server {
         let link = builder.links[id.0].clone();
-        let (traits, context) = (builder.traits[id.0], builder.context.clone());
+        let (mut traits, context) = (builder.traits[id.0], builder.context.clone());
+        // Stale values stay in the server after a reload has removed the route that left them.
+        if traits.stale_values {
+            context.ever_stale.borrow_mut().insert(link.name().into());
+        } else if context.ever_stale.borrow().contains(link.name()) {
+            (traits.stale_values, traits.placeholders) = (true, true);
+        }
         Server { tag: Tag::of(link.name()), link, keep_routing_prefix, journal, traits, context }
     }
 
@@ -54,7 +60,14 @@ impl Server {
 
     /// Sends a command as it is if memcached can take it so, or else as its meta equivalent.
     #[inline]
-    fn translate(&self, request: Rc<Request>, to: ReplyTo) {
+    fn translate(&self, mut request: Rc<Request>, to: ReplyTo) {
+        // memcached can echo a base64 key undecoded, and a newline in it would forge a second reply.
+        if !request.key.is_spellable() && request.key.contains(&b'\n') {
+            if request.op == Op::Me {
+                return to.send(Reply::Refused("CLIENT_ERROR me cannot show a key that holds a newline".into()));
+            }
+            Rc::make_mut(&mut request).meta.remove(b'k');
+        }
         if request.op.is_meta() || request.meta.is_empty() && request.key.is_spellable() {
             return self.forward(request, to);
         }
@@ -65,6 +78,12 @@ impl Server {
         let (to, reply) = ReplyTo::future();
         self.translate(request.into(), to);
         reply.await
+    }
+
+    /// Whether the command would take a placeholder for an item, so that it needs a look first.
+    fn guards(&self, op: Op) -> bool {
+        let needs_no_look = op.is_meta() || op.is_plain_get() || matches!(op, Op::Set | Op::Delete | Op::LeaseSet);
+        !needs_no_look && self.has_placeholders()
     }
 
     #[inline]
@@ -86,7 +105,7 @@ impl Server {
             Op::LeaseGet => self.lease_get(&request, to),
             Op::LeaseSet => self.lease_set(request, to),
             Op::Metaget => to.after(async move { self.metaget(&request).await }),
-            op if !op.is_meta() && self.has_placeholders() => to.after(async move { self.guarded(request).await }),
+            op if self.guards(op) => to.after(async move { self.guarded(request).await }),
             _ => self.translate(request, to),
         }
     }
@@ -103,6 +122,10 @@ impl Route for Server {
 
     fn hops(&self, _: &Rc<Request>) -> Vec<Hop> {
         Vec::new()
+    }
+
+    fn sends_at_once(&self, request: &Request) -> bool {
+        !self.guards(request.op)
     }
 
     fn as_server(&self) -> Option<&Server> {

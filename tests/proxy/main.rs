@@ -1,0 +1,24 @@
+//! The proxy as its users meet it: a real process, in front of real memcached.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod command_line;
+mod differential;
+mod journal;
+mod leases;
+mod limits;
+mod outage;
+mod placement;
+mod protocol;
+mod regions;
+mod reload;
+mod replicas;
+mod route_files;
+mod routes;
+mod stats;
+
+const GUTTER: &str = r#"{"type": "GutterRoute", "child": "PoolRoute|main", "gutter": "PoolRoute|gutter", "ttl": 600}"#;
+
+/// For tests that freeze a server. It is long enough that a healthy one never reaches it.
+const SHORT_TIMEOUT: &str = "--server-timeout=2000";

@@ -1,0 +1,19 @@
+//! The harness that every test and benchmark shares: real processes on loopback.
+
+#![allow(dead_code, unused_imports, reason = "each test binary uses its own part of the harness")]
+
+mod client;
+mod host;
+mod memcached;
+mod process;
+mod proxy;
+mod relay;
+mod rig;
+
+pub use client::{Client, http_get};
+pub use host::Host;
+pub use memcached::Memcached;
+pub use process::{DEADLINE, Process, free_port, output_of, wait_until};
+pub use proxy::{BINARY, Proxy, memrouter};
+pub use relay::Relay;
+pub use rig::{Rig, keys};
