@@ -95,6 +95,13 @@ impl Batch {
         std::mem::take(&mut self.calls)
     }
 
+    /// The calls alone, for one who writes them out in another way.
+    pub fn take_calls_only(&mut self) -> Vec<Call> {
+        let calls = self.take_calls();
+        self.output = Output::default();
+        calls
+    }
+
     /// Moves the open `get` line to `output` and `calls`.
     #[inline(never)]
     fn close_gets(&mut self) {

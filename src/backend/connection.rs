@@ -60,14 +60,18 @@ async fn open(link: &Link) -> Result<Stream, Failure> {
 }
 
 /// Fails the calls that were `sent`, and then those that were not.
-fn fail(link: &Rc<Link>, mut sent: Vec<Call>, failure: Failure) {
-    let unanswered_write = sent.iter().any(|call| call.request.op.writes_value());
-    sent.extend(link.batch.take().take_calls());
+fn fail(link: &Rc<Link>, mut sent: Vec<(Call, Option<Instant>)>, failure: Failure) {
+    let unanswered_write = sent.iter().any(|(call, _)| call.request.op.writes_value());
+    sent.extend(link.batch.take().take_calls().into_iter().map(|call| (call, None)));
+    if failure.cause == Cause::Timeout {
+        link.window.note_timeout(link.spec.timeout);
+    }
     link.server.note_failure(&failure, sent.len(), unanswered_write);
     link.task.replace(Task::Absent);
-    for call in sent {
-        link.finish(call, failure.clone().into());
+    for (call, sent_at) in sent {
+        link.finish(call, failure.clone().into(), sent_at);
     }
+    link.window.admit();
     link.publish_outstanding();
 }
 
@@ -108,6 +112,7 @@ impl Connection {
         };
         let read = self.read(cx);
         self.input.release();
+        self.link.window.admit();
         let caught_up = match read {
             Ok(caught_up) => caught_up,
             // memcached closes idle connections, and that says nothing about its health.
@@ -198,7 +203,7 @@ impl Connection {
         let Connection { link, mut stream, sent, output, input, .. } = self;
         drop((output, input));
         let (server, sent) = (link.server.clone(), sent.abandon(&link));
-        let writer = sent.iter().any(|call| call.request.op.writes_value()).then(|| server.writer());
+        let writer = sent.iter().any(|(call, _)| call.request.op.writes_value()).then(|| server.writer());
         fail(&link, sent, failure);
         if writer.is_some() {
             let drained = async {

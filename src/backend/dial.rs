@@ -1,14 +1,20 @@
 //! Opening a connection to a server.
 
+use std::collections::HashMap;
 use std::io;
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpStream, UnixStream};
+use tokio_rustls::TlsConnector;
+use tokio_rustls::rustls::ClientConfig;
+use tokio_rustls::rustls::pki_types::ServerName;
 
 use super::Settings;
-use crate::config::{self, Address};
-use crate::net::Stream;
+use crate::config::{self, Address, Tls};
+use crate::net::{Stream, tls};
 use crate::protocol::{Cause, Failure};
 
 #[derive(Clone, Copy, Debug)]
@@ -18,11 +24,25 @@ pub struct Keepalive {
     pub count: u32,
 }
 
+/// The certificates of each of the route file's TLS settings, read once and then followed.
+#[derive(Default)]
+pub struct Certificates(Mutex<HashMap<Tls, tls::Following<ClientConfig>>>);
+
+impl Certificates {
+    fn of(&self, settings: &Tls) -> Result<Arc<ClientConfig>, String> {
+        let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if !known.contains_key(settings) {
+            known.insert(settings.clone(), tls::client(settings)?);
+        }
+        Ok(known[settings].current())
+    }
+}
+
 /// A name is resolved anew each time, on another thread.
 pub async fn connect(spec: &config::Server, settings: &Settings) -> Result<Stream, Failure> {
     let address = &spec.address;
     for _ in 0..=settings.connect_retries {
-        if let Ok(opened) = tokio::time::timeout(spec.connect_timeout, open(address, settings)).await {
+        if let Ok(opened) = tokio::time::timeout(spec.connect_timeout, open(spec, settings)).await {
             return opened
                 .map_err(|error| Failure::new(Cause::ConnectError, format!("cannot connect to {address}: {error}")));
         }
@@ -30,11 +50,22 @@ pub async fn connect(spec: &config::Server, settings: &Settings) -> Result<Strea
     Err(Failure::new(Cause::ConnectTimeout, format!("connecting to {address} timed out")))
 }
 
-async fn open(address: &Address, settings: &Settings) -> io::Result<Stream> {
-    let stream = match address {
+async fn open(spec: &config::Server, settings: &Settings) -> io::Result<Stream> {
+    let (host, port) = match &spec.address {
+        Address::Tcp { host, port } => (host, *port),
         Address::Unix(path) => return UnixStream::connect(path).await.map(Stream::Unix),
-        Address::Tcp { host, port } => TcpStream::connect((host.as_str(), *port)).await?,
+        Address::Unresolved(_) => return Err(io::Error::other("DNS has named no server yet")),
     };
+    let stream = open_tcp(&settings.dns.addresses(host, port).await?, settings).await?;
+    let Some(tls) = &spec.tls else { return Ok(Stream::Tcp(stream)) };
+    let name = ServerName::try_from(tls.server_name.as_ref().unwrap_or(host).clone()).map_err(io::Error::other)?;
+    let connector = TlsConnector::from(settings.certificates.of(tls).map_err(io::Error::other)?);
+    // Boxed, or every plain connection's task would carry the handshake's state.
+    Ok(Stream::Tls(Box::new(Box::pin(connector.connect(name, stream)).await?.into())))
+}
+
+async fn open_tcp(addresses: &[SocketAddr], settings: &Settings) -> io::Result<TcpStream> {
+    let stream = TcpStream::connect(addresses).await?;
     // Dialling a local port on which nothing listens can, rarely, connect a socket to itself.
     if stream.local_addr()? == stream.peer_addr()? {
         stream.set_zero_linger()?;
@@ -48,5 +79,5 @@ async fn open(address: &Address, settings: &Settings) -> io::Result<Stream> {
         let keepalive = TcpKeepalive::new().with_time(idle).with_interval(interval).with_retries(count);
         SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
     }
-    Ok(Stream::Tcp(stream))
+    Ok(stream)
 }

@@ -10,6 +10,7 @@ use tokio::runtime::Handle;
 
 use super::direct::Direct;
 use super::server::Server;
+use super::window::Window;
 use super::{Link, Settings, recovery};
 use crate::config::{self, Address};
 use crate::journal::Journal;
@@ -23,15 +24,18 @@ pub struct Fleet {
     /// Whether a lease has been asked for or come across, so that any server may hold placeholders.
     pub leases_taken: Arc<AtomicBool>,
     settings: Arc<Settings>,
+    /// Whether the process before this one may have left writes in the servers.
+    haunted: bool,
     /// Where probes and replays run, away from the workers. Without it, none do.
     recovery: Option<Handle>,
     servers: Mutex<BTreeMap<Address, Arc<Server>>>,
 }
 
 impl Fleet {
-    pub fn new(settings: Settings, journal: Journal, recovery: Option<Handle>) -> Fleet {
+    pub fn new(settings: Settings, journal: Journal, haunted: bool, recovery: Option<Handle>) -> Fleet {
         Fleet {
             journal,
+            haunted,
             leases_taken: Arc::default(),
             settings: Arc::new(settings),
             recovery,
@@ -46,13 +50,8 @@ impl Fleet {
     fn server(&self, spec: &config::Server) -> Arc<Server> {
         let enlist = || {
             let account = self.journal.account(&spec.address.to_string());
-            let server = Arc::new(Server::new(
-                spec,
-                self.settings.clone(),
-                account,
-                self.journal.crashed,
-                self.leases_taken.clone(),
-            ));
+            let server =
+                Arc::new(Server::new(spec, self.settings.clone(), account, self.haunted, self.leases_taken.clone()));
             if let Some(runtime) = &self.recovery {
                 runtime.spawn(server.retired.clone().run_until_cancelled_owned(recovery::tend(server.clone())));
             }
@@ -70,6 +69,11 @@ impl Fleet {
             server.retired.cancel();
         }
         self.journal.keep_only(wanted.iter().map(ToString::to_string));
+    }
+
+    /// Whether any server may yet run a write that it has not answered.
+    pub fn has_writers(&self) -> bool {
+        self.servers().values().any(|server| server.has_writers())
     }
 
     pub fn snapshot(&self) -> Vec<ServerSnapshot> {
@@ -91,19 +95,29 @@ pub struct Links {
     pub fleet: Arc<Fleet>,
     pub counters: Arc<WorkerCounters>,
     worker: usize,
+    window: Rc<Window>,
     links: HashMap<config::Server, Rc<Link>>,
 }
 
 impl Links {
     pub fn new(fleet: Arc<Fleet>, worker: usize, counters: Arc<WorkerCounters>) -> Links {
-        Links { fleet, counters, worker, links: HashMap::new() }
+        let window = Rc::new(Window::new(fleet.settings.window, counters.clone()));
+        Links { fleet, counters, worker, window, links: HashMap::new() }
     }
 
     /// A link to each of `specs`. Those that it had already are kept, and any others are closed.
     pub fn replace(&mut self, specs: &[config::Server]) -> Vec<Rc<Link>> {
         let mut old = std::mem::take(&mut self.links);
         let link = |spec: &config::Server| {
-            let new = || Link::new(self.fleet.server(spec), spec.clone(), self.worker, self.counters.clone());
+            let new = || {
+                Link::new(
+                    self.fleet.server(spec),
+                    spec.clone(),
+                    self.worker,
+                    self.counters.clone(),
+                    self.window.clone(),
+                )
+            };
             let link = old.remove(spec).unwrap_or_else(new);
             self.links.insert(spec.clone(), link.clone());
             link
@@ -115,6 +129,6 @@ impl Links {
 
     /// Whether every request that was sent has been answered, or has failed.
     pub fn are_idle(&self) -> bool {
-        self.links.values().all(|link| link.is_idle())
+        self.links.values().all(|link| link.share.is_idle())
     }
 }

@@ -5,8 +5,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Waker;
 
+use tokio::time::Instant;
+
 use super::batch::{Batch, Call};
 use super::server::{Server, Writer};
+use super::udp::Udp;
+use super::window::{Share, Window};
 use super::{ReplyTo, connection, placeholder};
 use crate::config;
 use crate::metrics::{Health, Outcome, ServerCounters, WorkerCounters};
@@ -26,7 +30,11 @@ pub struct Link {
     pub(super) task: RefCell<Task>,
     pub(super) closing: Cell<bool>,
 
-    outstanding: Cell<usize>,
+    pub(super) window: Rc<Window>,
+    pub(super) share: Share,
+    udp: Option<Rc<Udp>>,
+    /// The outstanding requests that a get over UDP must not overtake.
+    changes: Cell<usize>,
     bytes: Cell<usize>,
     /// The outstanding requests that store a value.
     writes: Cell<usize>,
@@ -49,8 +57,10 @@ impl Link {
         spec: config::Server,
         worker: usize,
         totals: Arc<WorkerCounters>,
+        window: Rc<Window>,
     ) -> Rc<Link> {
         Rc::new(Link {
+            udp: spec.udp_gets.then(Rc::default),
             server,
             spec,
             totals,
@@ -59,7 +69,9 @@ impl Link {
             batch: RefCell::default(),
             task: RefCell::new(Task::Absent),
             closing: Cell::new(false),
-            outstanding: Cell::new(0),
+            window,
+            share: Share::default(),
+            changes: Cell::new(0),
             bytes: Cell::new(0),
             writes: Cell::new(0),
             writer: Cell::new(None),
@@ -75,8 +87,9 @@ impl Link {
         self.server.health() == Health::Up
     }
 
-    pub(super) fn is_idle(&self) -> bool {
-        self.outstanding.get() == 0
+    #[inline]
+    pub(super) fn is_watched(&self) -> bool {
+        self.server.settings.watchers.any()
     }
 
     #[inline]
@@ -84,18 +97,33 @@ impl Link {
         self.counters.get_or_init(|| self.server.counters(self.worker))
     }
 
-    /// Puts a request in the server's next batch, or fails it.
+    /// Puts a request in the server's next batch as soon as the window allows, or fails it.
     #[inline]
     pub fn send(self: &Rc<Self>, request: Rc<Request>, to: ReplyTo) {
         self.totals.sent[usize::from(request.diverted)][request.op as usize].add(1);
+        if self.window.holds_back(&self.share) {
+            return self.window.wait(self, request, to);
+        }
+        self.send_now(request, to);
+    }
+
+    #[inline(always)]
+    pub(super) fn send_now(self: &Rc<Self>, request: Rc<Request>, to: ReplyTo) {
         let admitted = self
             .admit(&request)
-            .and_then(|()| if request.op.writes_value() { self.begin_write(&request) } else { Ok(()) });
+            .and_then(|()| if request.op.is_plain_get() { Ok(()) } else { self.begin_change(&request) });
         if let Err(failure) = admitted {
             return self.refuse(&request, failure, to);
         }
-        self.outstanding.update(|outstanding| outstanding + 1);
+        self.window.take(&self.share);
+        match &self.udp {
+            Some(udp) if self.changes.get() == 0 && udp.is_trusted() => self.enqueue_for_udp(udp, request, to),
+            _ => self.enqueue(request, to),
+        }
+    }
 
+    #[inline(always)]
+    fn enqueue(self: &Rc<Self>, request: Rc<Request>, to: ReplyTo) {
         let mut batch = self.batch.borrow_mut();
         if batch.is_empty() {
             self.wake();
@@ -103,6 +131,29 @@ impl Link {
         if batch.push(request, to) {
             self.counters().coalesced.add(1);
         }
+    }
+
+    #[inline(never)]
+    fn enqueue_for_udp(self: &Rc<Self>, udp: &Rc<Udp>, request: Rc<Request>, to: ReplyTo) {
+        let mut batch = udp.batch.borrow_mut();
+        if batch.is_empty() {
+            self.window.introduce(self);
+            udp.wake(self);
+        }
+        self.counters().coalesced.add(batch.push(request, to).into());
+    }
+
+    pub(super) fn send_over_tcp(self: &Rc<Self>, Call { request, to, joined, .. }: Call) {
+        [to].into_iter().chain(joined).for_each(|to| self.enqueue(request.clone(), to));
+    }
+
+    pub(super) fn has_room_to_wait(&self, request: &Request) -> bool {
+        request.value.is_empty() || self.bytes.get() <= MAX_BYTES
+    }
+
+    /// Counts the bytes of values that wait for this server.
+    pub(super) fn weigh(&self, change: isize) {
+        self.bytes.update(|bytes| bytes.saturating_add_signed(change));
     }
 
     #[inline]
@@ -116,15 +167,25 @@ impl Link {
             Health::Replaying if request.op.class() == Class::Delete => {}
             Health::Replaying | Health::Down => return Err(const { &Failure::DOWN }),
         }
-        if self.outstanding.get() >= self.server.settings.max_outstanding {
+        if self.share.outstanding.get() >= self.server.settings.max_outstanding {
             return Err(const { &Failure::BUSY });
         }
         Ok(())
     }
 
+    #[inline]
+    fn begin_change(&self, request: &Request) -> Result<(), &'static Failure> {
+        if request.op.writes_value() {
+            self.begin_write(request)?;
+        }
+        // A lone `mg` counts too, which keeps this simple at the cost of a few gets over TCP.
+        self.changes.update(|changes| changes + 1);
+        Ok(())
+    }
+
     #[inline(never)]
     fn begin_write(&self, request: &Request) -> Result<(), &'static Failure> {
-        if self.bytes.get() > MAX_BYTES {
+        if !self.has_room_to_wait(request) {
             return Err(const { &Failure::BUSY });
         }
         if self.writes.get() == 0 {
@@ -137,14 +198,14 @@ impl Link {
             self.writer.set(Some(writer));
         }
         self.writes.update(|writes| writes + 1);
-        self.bytes.update(|bytes| bytes + request.value.len());
+        self.weigh(request.value.len() as isize);
         Ok(())
     }
 
     #[cold]
-    fn refuse(&self, request: &Request, failure: &Failure, to: ReplyTo) {
+    pub(super) fn refuse(&self, request: &Request, failure: &Failure, to: ReplyTo) {
         let reply = Reply::Failed(failure.clone());
-        self.count(request, &reply, 1);
+        self.count(request, &reply, 1, None);
         if self.writes.get() > 0 && reply == Reply::Failed(Failure::DOWN) && !self.is_up() {
             return self.turned_away.borrow_mut().push(to);
         }
@@ -153,7 +214,10 @@ impl Link {
 
     fn wake(self: &Rc<Self>) {
         match self.task.replace(Task::Busy) {
-            Task::Absent => drop(tokio::task::spawn_local(connection::run(self.clone()))),
+            Task::Absent => {
+                self.window.introduce(self);
+                tokio::task::spawn_local(connection::run(self.clone()));
+            }
             Task::Waiting(waker) => waker.wake(),
             Task::Busy => {}
         }
@@ -161,16 +225,18 @@ impl Link {
 
     pub(super) fn close_when_idle(self: &Rc<Self>) {
         self.closing.set(true);
+        self.udp.iter().for_each(|udp| udp.queued.notify_one());
         if !matches!(*self.task.borrow(), Task::Absent) {
             self.wake();
         }
     }
 
     /// Ends a call. Whoever gets the reply may send on this link again at once.
-    pub(super) fn finish(self: &Rc<Self>, call: Call, reply: Reply) {
+    pub(super) fn finish(self: &Rc<Self>, call: Call, reply: Reply, sent_at: Option<Instant>) {
         let Call { request, to, joined, .. } = call;
-        self.count(&request, &reply, 1 + joined.len() as u64);
-        self.outstanding.update(|outstanding| outstanding - 1 - joined.len());
+        self.count(&request, &reply, 1 + joined.len(), sent_at);
+        self.window.give_back(&self.share, 1 + joined.len(), reply.cause().is_none());
+        self.changes.update(|changes| changes - usize::from(!request.op.is_plain_get()));
         if request.op.writes_value() {
             return self.finish_write(&request, to, reply);
         }
@@ -178,15 +244,16 @@ impl Link {
         placeholder::screen(self, &request, reply, to);
     }
 
-    /// Ends the calls of so many hits that were relayed.
+    /// Ends the calls of so many hits that were relayed, of which `others` were not plain gets.
     #[inline]
-    pub(super) fn finish_relayed(&self, hits: usize) {
+    pub(super) fn finish_relayed(&self, hits: usize, others: usize) {
         self.counters().outcomes[Outcome::Found as usize].add(hits as u64);
-        self.outstanding.update(|outstanding| outstanding - hits);
+        self.window.give_back(&self.share, hits, true);
+        self.changes.update(|changes| changes - others);
     }
 
     fn finish_write(&self, request: &Request, to: ReplyTo, reply: Reply) {
-        self.bytes.update(|bytes| bytes - request.value.len());
+        self.weigh(-(request.value.len() as isize));
         self.writes.update(|writes| writes - 1);
         let mut turned_away = Vec::new();
         if self.writes.get() == 0 {
@@ -198,8 +265,12 @@ impl Link {
     }
 
     #[inline]
-    fn count(&self, request: &Request, reply: &Reply, times: u64) {
-        let diverted = usize::from(request.diverted);
+    fn count(&self, request: &Request, reply: &Reply, times: usize, sent_at: Option<Instant>) {
+        if self.is_watched() {
+            let latency = sent_at.map(|at| at.elapsed()).unwrap_or_default();
+            (0..times).for_each(|_| self.server.settings.watchers.tell(self.name(), request, reply, latency));
+        }
+        let (diverted, times) = (usize::from(request.diverted), times as u64);
         match Outcome::of(request.op, reply) {
             Ok(outcome) => {
                 self.counters().outcomes[outcome as usize].add(times);
@@ -214,7 +285,8 @@ impl Link {
         }
     }
 
+    #[inline]
     pub(super) fn publish_outstanding(&self) {
-        self.counters().outstanding.set(self.outstanding.get() as u64);
+        self.counters().outstanding.set(self.share.outstanding.get() as u64);
     }
 }

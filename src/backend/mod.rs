@@ -20,6 +20,8 @@ mod recovery;
 mod reply_to;
 mod sent;
 mod server;
+mod udp;
+mod window;
 
 pub use debt::Unconfirmed;
 pub use dial::Keepalive;
@@ -27,9 +29,13 @@ pub use fleet::{Fleet, Links};
 pub use link::Link;
 pub use reply_to::{ReplyTo, Slots};
 
+use std::sync::Arc;
 use std::time::Duration;
 
-#[derive(Clone, Debug, Default)]
+use crate::metrics::Watchers;
+use crate::net::Dns;
+
+#[derive(Clone, Default)]
 pub struct Settings {
     pub workers: usize,
     /// Failures in a row that take a server out. With `None`, only an unconfirmed write does.
@@ -42,4 +48,9 @@ pub struct Settings {
     pub keepalive: Option<Keepalive>,
     /// How long a connection may go unused before it is closed.
     pub max_idle: Option<Duration>,
+    /// The largest that a worker's window may grow, if it has one.
+    pub window: Option<usize>,
+    pub dns: Dns,
+    pub certificates: Arc<dial::Certificates>,
+    pub watchers: Arc<Watchers>,
 }

@@ -42,11 +42,15 @@ impl Sent {
         self.batches.front().map(|batch| batch.at)
     }
 
-    /// Gives up on every call.
-    pub fn abandon(self, link: &Link) -> Vec<Call> {
+    /// Gives up on every call. Each comes with the time at which it was sent.
+    pub fn abandon(self, link: &Link) -> Vec<(Call, Option<Instant>)> {
         let time =
             |batch: &SentBatch| link.counters().latency.observe_time(batch.at.elapsed(), batch.calls.len() as u64);
-        self.batches.into_iter().inspect(time).flat_map(|batch| batch.calls).collect()
+        self.batches
+            .into_iter()
+            .inspect(time)
+            .flat_map(|SentBatch { at, calls }| calls.map(move |call| (call, Some(at))))
+            .collect()
     }
 
     /// Finishes a call for each whole reply in `input`.
@@ -81,7 +85,7 @@ impl SentBatch {
 
     fn deliver(&mut self, link: &Rc<Link>, input: &mut BytesMut, end_due: &mut bool) -> Result<(), Unread> {
         loop {
-            *end_due = self.relay_hits(link, input);
+            *end_due = !link.is_watched() && self.relay_hits(link, input);
             if *end_due || input.is_empty() || self.calls.len() == 0 {
                 return Ok(());
             }
@@ -95,7 +99,7 @@ impl SentBatch {
     /// The usual case, in a loop of its own: hits that go to their clients as they are. Returns
     /// whether they complete a get.
     fn relay_hits(&mut self, link: &Rc<Link>, input: &mut BytesMut) -> bool {
-        let (mut rest, mut hits, mut end_due) = (&input[..], 0, false);
+        let (mut rest, mut hits, mut others, mut end_due) = (&input[..], 0, 0, false);
         while !end_due && let Some(call) = self.calls.as_mut_slice().first_mut() {
             let Some((hit, after)) = plain_hit(rest, &call.request) else { break };
             if !call.joined.is_empty() {
@@ -105,9 +109,10 @@ impl SentBatch {
                 break;
             }
             (rest, hits, end_due) = (after, hits + 1, !call.continues && call.request.op.is_text_get());
+            others += usize::from(!call.request.op.is_plain_get());
             self.calls.next();
         }
-        link.finish_relayed(hits);
+        link.finish_relayed(hits, others);
         input.advance(input.len() - rest.len());
         end_due
     }
@@ -139,7 +144,7 @@ impl SentBatch {
     fn finish_next(&mut self, link: &Rc<Link>, reply: Reply) -> bool {
         let Some(call) = self.calls.next() else { return false };
         let continues = call.continues;
-        link.finish(call, reply);
+        link.finish(call, reply, Some(self.at));
         continues
     }
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::flags::RoutingFlags;
 use super::{Failure, say};
-use crate::config::{self, Problem, Source};
-use crate::server::movement;
+use crate::config::{Problem, Source};
+use crate::server::{load_offline, movement};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -20,7 +20,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
-    let load = |path: &PathBuf| config::load(&Source::File(path.clone()), &args.routing.config());
+    let load = |path: &PathBuf| load_offline(&Source::File(path.clone()), None, &args.routing.config());
     let warn = |warnings: &[Problem]| warnings.iter().for_each(|warning| say(format_args!("warning: {warning}")));
     let plan = load(&args.file).inspect_err(|problems| warn(&problems.warnings))?;
     warn(&plan.warnings);

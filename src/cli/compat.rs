@@ -18,7 +18,7 @@ const IGNORED_WITH_VALUE: &str = "
     logging-rtt-outlier-threshold-us max-dumped-config-age max-no-flush-event-loops
     max-rxmit-reconnect-threshold max-shadow-token-map-size max_preprocessed_config_history
     maximum-soft-tkos min-rxmit-reconnect-threshold num-listening-sockets pool-stats-config-file
-    post-reconfiguration-delay-ms proxy-cpu-interval-s proxy-max-inflight-requests
+    post-reconfiguration-delay-ms proxy-cpu-interval-s
     proxy-max-inflight-shadow-requests proxy-max-throttled-requests reconfiguration-jitter-ms
     regional-pools-timeout reqs-per-read runtime-vars-file rxmit-latency-deviation-us
     server-load-interval-ms server-ssl-service-identity ssl-service-identity

@@ -26,7 +26,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
     if !key.fits(false) {
         return Err(format!("a key has from 1 to {} bytes, and this one has {}", Key::MAX_LEN, key.len()).into());
     }
-    let plan = config::load(&Source::File(args.file), &args.routing.config())?;
+    let plan = config::load(&Source::File(args.file), None, &args.routing.config())?;
     say(Router::offline(Arc::new(plan), args.routing.route())?.explain(&key).trim_end());
     Ok(())
 }

@@ -2,12 +2,14 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum, value_parser};
 
 use super::Failure;
-use crate::config::{self, Address, RoutingPrefix};
+use crate::admin::ShowKeys;
+use crate::config::{self, Address, Identity, RoutingPrefix, Tls, Verify};
 use crate::{logging, route};
 
 pub const DEFAULT_PORT: u16 = 11211;
@@ -23,6 +25,8 @@ pub struct Flags {
     pub clients: ClientFlags,
     #[command(flatten)]
     pub servers: ServerFlags,
+    #[command(flatten)]
+    pub tls: ClientTlsFlags,
     #[command(flatten)]
     pub journal: JournalFlags,
     #[command(flatten)]
@@ -110,6 +114,18 @@ pub struct RoutingFlags {
     /// The same for other regions
     #[arg(long, value_name = "MS", default_value = "0", value_parser = milliseconds, help_heading = "Servers", hide_short_help = true)]
     cross_region_timeout_ms: Duration,
+    /// Our certificate, for pools that ask for TLS in mcrouter's way
+    #[arg(long, value_name = "PATH", requires = "pem_key_path", help_heading = "TLS", hide_short_help = true)]
+    pem_cert_path: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "PATH", requires = "pem_cert_path", help_heading = "TLS", hide_short_help = true)]
+    pem_key_path: Option<PathBuf>,
+    /// The authorities that those pools' certificates are checked against
+    #[arg(long, value_name = "PATH", help_heading = "TLS", hide_short_help = true)]
+    pem_ca_path: Option<PathBuf>,
+    /// Check them
+    #[arg(long, help_heading = "TLS", hide_short_help = true)]
+    ssl_verify_peers: bool,
 }
 
 impl RoutingFlags {
@@ -127,6 +143,12 @@ impl RoutingFlags {
             big_value_threshold: self.big_value_split_threshold,
             big_value_batch_size: self.big_value_batch_size,
             big_value_hide_reply_flag: self.big_value_hide_reply_flag,
+            tls: Arc::new(Tls {
+                ca: self.pem_ca_path.clone(),
+                identity: identity(&self.pem_cert_path, &self.pem_key_path),
+                server_name: None,
+                verify: if self.ssl_verify_peers { Verify::Chain } else { Verify::Nothing },
+            }),
             ..config::Settings::default()
         }
     }
@@ -176,6 +198,30 @@ pub struct ClientFlags {
 }
 
 #[derive(Args)]
+#[command(next_help_heading = "TLS")]
+pub struct ClientTlsFlags {
+    /// Ports on which clients use TLS
+    #[arg(long, value_name = "PORT,..", value_delimiter = ',', action = clap::ArgAction::Set, hide_short_help = true)]
+    pub ssl_port: Vec<u16>,
+    /// The certificate that they are shown [default: --pem-cert-path]
+    #[arg(long, value_name = "PATH", requires = "server_pem_key_path", hide_short_help = true)]
+    pub server_pem_cert_path: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "PATH", requires = "server_pem_cert_path", hide_short_help = true)]
+    pub server_pem_key_path: Option<PathBuf>,
+    /// The authorities that clients' certificates are checked against [default: --pem-ca-path]
+    #[arg(long, value_name = "PATH", hide_short_help = true)]
+    pub server_pem_ca_path: Option<PathBuf>,
+    /// Refuse a client that shows no certificate
+    #[arg(long, hide_short_help = true)]
+    pub ssl_require_peer_certs: bool,
+}
+
+pub fn identity(cert: &Option<PathBuf>, key: &Option<PathBuf>) -> Option<Identity> {
+    Some(Identity { cert: cert.clone()?, key: key.clone()? })
+}
+
+#[derive(Args)]
 #[command(next_help_heading = "Servers")]
 pub struct ServerFlags {
     /// Failed reads in a row that take a server out
@@ -199,6 +245,21 @@ pub struct ServerFlags {
     /// It counts only with the flag before it; without that, the limit is 100000
     #[arg(long, value_name = "N", default_value_t = 100_000, hide_short_help = true)]
     pub target_max_pending_requests: usize,
+    /// The most that one worker may have outstanding over all servers; 0 is no limit
+    #[arg(
+        long,
+        alias = "proxy-max-inflight-requests",
+        value_name = "N",
+        default_value_t = 16_384,
+        hide_short_help = true
+    )]
+    pub window_max: usize,
+    /// Ask this name server, not the system's
+    #[arg(long, value_name = "IP:PORT", hide_short_help = true)]
+    pub dns_server: Option<SocketAddr>,
+    /// How often the members of dns: and dnssrv: pools are looked up
+    #[arg(long, value_name = "MS", default_value = "5000", value_parser = timeout, hide_short_help = true)]
+    pub dns_interval: Duration,
     /// Close a server connection that has been idle this long; 0 is never
     #[arg(long, value_name = "MS", default_value = "0", value_parser = milliseconds, hide_short_help = true)]
     pub reset_inactive_connection_interval: Duration,
@@ -245,10 +306,13 @@ pub struct ProcessFlags {
     /// Worker threads, or "auto" for one on each core
     #[arg(long, alias = "proxy-threads", value_name = "N", default_value = "1", value_parser = workers)]
     pub num_proxies: usize,
-    /// Where to serve metrics, or "off" [default: 127.0.0.1:9442]
+    /// Where to serve metrics and the status page, or "off" [default: 127.0.0.1:9442]
     #[arg(long, value_name = "IP:PORT", value_parser = admin_address)]
     pub admin_addr: Option<Admin>,
-    /// How long SIGTERM waits for requests under way
+    /// Who may see keys on the status page and in `memrouter watch`
+    #[arg(long, value_name = "WHO", default_value = "loopback", hide_short_help = true)]
+    pub show_keys: ShowKeys,
+    /// How long SIGTERM or an upgrade waits for requests under way
     #[arg(long, value_name = "MS", default_value = "5000", value_parser = milliseconds, hide_short_help = true)]
     pub drain_timeout: Duration,
     /// A file to hold the process id

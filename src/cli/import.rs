@@ -34,7 +34,7 @@ pub fn run(Args::Twemproxy { file, pool, output }: Args) -> Result<(), Failure> 
     imported.notes.iter().for_each(|note| _ = writeln!(io::stderr(), "note: {note}"));
     let listen = match &imported.listen {
         Address::Tcp { host, port } => format!("--listen-addresses {host} -p {port}"),
-        Address::Unix(path) => format!("--unix-domain-sock {}", path.display()),
+        other => format!("--unix-domain-sock {}", other.to_string().trim_start_matches("unix:")),
     };
     writeln!(io::stderr(), "note: to listen where twemproxy did, start memrouter with {listen}").ok();
     Ok(())

@@ -5,11 +5,13 @@ mod compat;
 mod demo;
 mod explain;
 mod flags;
+mod generate;
 mod import;
 mod journal;
 mod run;
 #[cfg(feature = "tail")]
 mod tail;
+mod watch;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -55,6 +57,11 @@ enum Command {
     Import(import::Args),
     /// Show, drop or import the deletes that servers are owed
     Journal(journal::Args),
+    /// Print a running proxy's commands as they finish
+    Watch(watch::Args),
+    /// Print the manual page, or completions for a shell
+    #[command(hide = true)]
+    Generate(generate::Args),
     /// Delete keys as a MySQL or MariaDB commit log says
     #[cfg(feature = "tail")]
     Tail(tail::Args),
@@ -96,6 +103,8 @@ pub fn main() -> ExitCode {
         Some(Command::Explain(args)) => explain::run(args),
         Some(Command::Import(args)) => import::run(args),
         Some(Command::Journal(args)) => journal::run(args),
+        Some(Command::Watch(args)) => watch::run(args),
+        Some(Command::Generate(args)) => generate::run(args, Cli::command()),
         #[cfg(feature = "tail")]
         Some(Command::Tail(args)) => tail::run(args),
     });

@@ -5,12 +5,14 @@ use std::time::Duration;
 use clap::{ArgMatches, Command};
 
 use super::flags::{
-    Admin, DEFAULT_ADMIN, DEFAULT_PORT, Flags, Overflow, ServerFlags, SourceFlags, Validate, unless_zero,
+    Admin, ClientTlsFlags, DEFAULT_ADMIN, DEFAULT_PORT, Flags, Overflow, ServerFlags, SourceFlags, Validate, identity,
+    unless_zero,
 };
 use super::{Failure, compat};
 use crate::backend::Keepalive;
-use crate::config::Source;
-use crate::server::{self, AdminAddress, Listen, Options};
+use crate::config::{Source, Tls};
+use crate::net::Dns;
+use crate::server::{self, AdminAddress, Listen, ListenTls, Options};
 use crate::{backend, config, frontend, journal};
 
 const MAX_CLIENT_OUTSTANDING: usize = 1024;
@@ -22,7 +24,7 @@ pub fn run(flags: Flags, command: &Command, matches: &ArgMatches) -> Result<(), 
     let validate = flags.source.validate_config;
     let options = options(flags, compat::internal_options(command, matches))?;
     if validate == Some(Validate::Exit) {
-        let plan = config::load(&options.source, &options.config).map_err(Failure::invalid)?;
+        let plan = server::load_offline(&options.source, None, &options.config).map_err(Failure::invalid)?;
         plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         return Ok(());
     }
@@ -33,14 +35,16 @@ pub fn run(flags: Flags, command: &Command, matches: &ArgMatches) -> Result<(), 
 }
 
 fn options(flags: Flags, internal: Vec<(String, String)>) -> Result<Options, Failure> {
-    let Flags { source, routing, clients, servers, journal, process } = flags;
+    let Flags { source, routing, clients, servers, tls, journal, process } = flags;
+    let config = routing.config();
     let mut listen = Listen {
         addresses: clients.listen_addresses,
         ports: clients.port,
+        tls: listen_tls(tls, &config.tls)?,
         socket_path: clients.unix_domain_sock,
         descriptor: clients.listen_sock_fd.filter(|&descriptor| descriptor >= 0),
     };
-    if listen.ports.is_empty() && listen.socket_path.is_none() && listen.descriptor.is_none() {
+    if listen.ports.is_empty() && listen.tls.is_none() && listen.socket_path.is_none() && listen.descriptor.is_none() {
         listen.ports.push(DEFAULT_PORT);
     }
     Ok(Options {
@@ -49,7 +53,7 @@ fn options(flags: Flags, internal: Vec<(String, String)>) -> Result<Options, Fai
             router_name: listen.ports.first().unwrap_or(&0).to_string(),
             asynclog_disabled: journal.asynclog_disable,
             strict: source.validate_config.is_some(),
-            ..routing.config()
+            ..config
         },
         reload_every: (!source.disable_reload_configs).then_some(source.reconfiguration_delay_ms.max(FASTEST_RELOAD)),
         source: route_file(source)?,
@@ -59,6 +63,8 @@ fn options(flags: Flags, internal: Vec<(String, String)>) -> Result<Options, Fai
             Some(Admin::At(address)) => AdminAddress::Given(address),
             Some(Admin::Off) => AdminAddress::Off,
         },
+        show_keys: process.show_keys,
+        dns_every: servers.dns_interval,
         frontend: frontend::Settings {
             max_value: usize::from(clients.max_value_mb) << 20,
             max_outstanding: match clients.max_client_outstanding_reqs {
@@ -85,6 +91,22 @@ fn options(flags: Flags, internal: Vec<(String, String)>) -> Result<Options, Fai
         pid_file: process.pid_file,
         flags: internal,
     })
+}
+
+/// `towards_servers` supplies what the flags for clients leave out.
+fn listen_tls(flags: ClientTlsFlags, towards_servers: &Tls) -> Result<Option<ListenTls>, Failure> {
+    if flags.ssl_port.is_empty() {
+        return Ok(None);
+    }
+    let identity =
+        identity(&flags.server_pem_cert_path, &flags.server_pem_key_path).or(towards_servers.identity.clone());
+    let identity = identity
+        .ok_or_else(|| Failure::invalid("--ssl-port needs --server-pem-cert-path and --server-pem-key-path"))?;
+    let ca = flags.server_pem_ca_path.or(towards_servers.ca.clone());
+    if flags.ssl_require_peer_certs && ca.is_none() {
+        return Err(Failure::invalid("--ssl-require-peer-certs needs --server-pem-ca-path"));
+    }
+    Ok(Some(ListenTls { ports: flags.ssl_port, identity, ca, requires_certificate: flags.ssl_require_peer_certs }))
 }
 
 fn route_file(flags: SourceFlags) -> Result<Source, Failure> {
@@ -124,5 +146,8 @@ fn backend_settings(flags: &ServerFlags, workers: usize) -> backend::Settings {
             count: flags.keepalive_count,
         }),
         max_idle: unless_zero(flags.reset_inactive_connection_interval),
+        window: Some(flags.window_max).filter(|&window| window > 0),
+        dns: Dns(flags.dns_server),
+        ..backend::Settings::default()
     }
 }

@@ -1,8 +1,8 @@
 //! The files of one load: reads each once, and turns offsets into lines and columns.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use md5::{Digest, Md5};
@@ -22,6 +22,8 @@ pub struct Files {
     parsed: HashMap<PathBuf, Result<Json, ReadError>>,
     bytes_read: usize,
     sources: Sources,
+    /// What to read in place of the files themselves.
+    frozen: Option<BTreeMap<PathBuf, Vec<u8>>>,
 }
 
 #[derive(Clone, Copy)]
@@ -38,6 +40,11 @@ pub enum ReadError {
 }
 
 impl Files {
+    /// The files as they were for an earlier load.
+    pub fn as_in(sources: &Sources) -> Files {
+        Files { frozen: Some(sources.contents.clone()), ..Files::default() }
+    }
+
     pub fn main(&mut self, source: &Source) -> Result<Json, ReadError> {
         let bytes = match source {
             Source::File(path) => {
@@ -96,9 +103,12 @@ impl Files {
     pub fn read(&mut self, path: &Path) -> Result<Vec<u8>, ReadError> {
         let mut bytes = Vec::new();
         let room = MAX_BYTES.saturating_sub(self.bytes_read) as u64;
-        File::open(path)
-            .and_then(|file| file.take(room + 1).read_to_end(&mut bytes))
-            .map_err(|error| ReadError::Unreadable(error.to_string()))?;
+        match &self.frozen {
+            Some(contents) => contents.get(path).map(|old| bytes.clone_from(old)).ok_or(io::ErrorKind::NotFound.into()),
+            None => File::open(path).and_then(|file| file.take(room + 1).read_to_end(&mut bytes)).map(drop),
+        }
+        .map_err(|error: io::Error| ReadError::Unreadable(error.to_string()))?;
+        self.sources.contents.insert(path.into(), bytes.clone());
         self.admit(bytes)
     }
 

@@ -17,6 +17,7 @@ mod settings;
 mod tests;
 mod text;
 mod twemproxy;
+mod version;
 
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
@@ -31,6 +32,7 @@ pub use problem::{Problem, Problems};
 use report::{Report, Severity, Trail};
 pub use settings::Settings;
 pub use twemproxy::import_twemproxy;
+pub use version::FileVersion;
 
 /// Enough for every limit on nesting to be reached at once, in a debug build.
 const STACK_SIZE: usize = 16 << 20;
@@ -44,7 +46,7 @@ pub enum Source {
 }
 
 impl Source {
-    fn name(&self) -> String {
+    pub fn name(&self) -> String {
         match self {
             Self::File(path) => path.display().to_string(),
             Self::Text(_) => "<config>".into(),
@@ -53,19 +55,20 @@ impl Source {
 }
 
 /// Reads and checks a route file, without touching the network.
-pub fn load(source: &Source, settings: &Settings) -> Result<Plan, Problems> {
+/// With `earlier`, the files are taken as they were then.
+pub fn load(source: &Source, earlier: Option<&Sources>, settings: &Settings) -> Result<Plan, Problems> {
     // The stages recurse, and the caller's stack could be of any size.
     thread::scope(|scope| {
         let loader = thread::Builder::new().name("config".into()).stack_size(STACK_SIZE);
-        match loader.spawn_scoped(scope, || load_here(source, settings)) {
+        match loader.spawn_scoped(scope, || load_here(source, earlier, settings)) {
             Ok(loader) => loader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
             Err(error) => Err(unreadable(source, &format!("no thread to be had: {error}"))),
         }
     })
 }
 
-fn load_here(source: &Source, settings: &Settings) -> Result<Plan, Problems> {
-    let mut files = Files::default();
+fn load_here(source: &Source, earlier: Option<&Sources>, settings: &Settings) -> Result<Plan, Problems> {
+    let mut files = earlier.map_or_else(Files::default, Files::as_in);
     let report = Rc::new(Report::default());
     let document = match files.main(source) {
         Ok(document) => Some(document),

@@ -1,11 +1,12 @@
 //! What the command line contributes to a plan.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Map, Value};
 
-use super::RoutingPrefix;
+use super::{Address, Discovery, RoutingPrefix, Tls};
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -30,6 +31,10 @@ pub struct Settings {
     pub asynclog_disabled: bool,
     /// Makes an invalid shadow an error. Otherwise it is skipped with a warning.
     pub strict: bool,
+    /// For pools that ask for TLS in mcrouter's way.
+    pub tls: Arc<Tls>,
+    /// What DNS last said. No list is empty.
+    pub discovered: BTreeMap<Discovery, Vec<Address>>,
 }
 
 impl Default for Settings {
@@ -50,6 +55,8 @@ impl Default for Settings {
             big_value_hide_reply_flag: false,
             asynclog_disabled: false,
             strict: false,
+            tls: Arc::default(),
+            discovered: BTreeMap::new(),
         }
     }
 }

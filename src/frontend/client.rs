@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use bytes::Buf;
 use futures::FutureExt;
 use futures::future::LocalBoxFuture;
 use tokio::io::AsyncWriteExt;
@@ -12,7 +13,7 @@ use tokio::io::AsyncWriteExt;
 use super::lanes::Role;
 use super::queue::{Progress, Queue, Routed};
 use super::respond::Responder;
-use super::{Frontend, Service};
+use super::{Frontend, Handover, Phase, Service, Unfinished};
 use crate::backend::ReplyTo;
 use crate::metrics::Event;
 use crate::net::{Input, Stream};
@@ -44,6 +45,8 @@ pub struct Client<S> {
     queue: Rc<Queue>,
     responder: Responder,
     output: Output,
+    /// Whether the stream may be holding some of the output back.
+    unflushed: bool,
     /// Whether the client has gone. What it had sent is still carried out.
     gone: bool,
 }
@@ -65,16 +68,25 @@ enum Pause {
     NoInput,
     NoRoom,
     OthersTurn,
+    HandingOver,
 }
 
 impl<S: Service> Client<S> {
-    pub fn new(frontend: Rc<Frontend<S>>, id: u32, stream: Stream, queue: Rc<Queue>) -> Client<S> {
+    pub fn new(
+        frontend: Rc<Frontend<S>>,
+        id: u32,
+        stream: Stream,
+        unfinished: Unfinished,
+        queue: Rc<Queue>,
+    ) -> Client<S> {
+        let mut output = Output::default();
+        output.put(&unfinished.unwritten);
         Client {
-            parser: Parser::new(frontend.settings.max_value),
+            parser: Parser::resume(frontend.settings.max_value, unfinished.position),
             frontend,
             id,
             stream,
-            input: Input::default(),
+            input: Input::from(&unfinished.unparsed[..]),
             reading: Reading::Open,
             read_at: Instant::now(),
             just_read: false,
@@ -83,13 +95,14 @@ impl<S: Service> Client<S> {
             barrier: None,
             queue,
             responder: Responder::default(),
-            output: Output::default(),
+            output,
+            unflushed: false,
             gone: false,
         }
     }
 
-    /// Until there is nothing left to read or to write.
-    pub fn serve(&mut self) -> impl Future<Output = ()> {
+    /// Until there is nothing left to read or to write, or the connection has been packed up.
+    pub fn serve(&mut self) -> impl Future<Output = Option<Handover>> {
         poll_fn(|cx| self.poll(cx))
     }
 
@@ -107,15 +120,16 @@ impl<S: Service> Client<S> {
         Box::pin(tokio::time::timeout(LINGER, linger)).await.ok();
     }
 
-    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<Handover>> {
         let waker = self.queue.take_waker().unwrap_or_else(|| cx.waker().clone());
         let mut turn = COMMANDS_IN_A_TURN;
         let pause = loop {
             self.send_released();
             let pause = self.take_commands(cx, &mut turn);
-            self.queue.state.borrow_mut().impatient = pause == Pause::NoRoom;
+            self.queue.state.borrow_mut().impatient = pause == Pause::NoRoom || self.gone;
             let made_room = self.write_replies(cx);
-            if !(made_room && (pause == Pause::NoRoom || self.queue.state.borrow().has_work())) {
+            let queue = self.queue.state.borrow();
+            if !(made_room && (pause == Pause::NoRoom || queue.has_work()) || queue.has_released()) {
                 break pause;
             }
         };
@@ -125,9 +139,14 @@ impl<S: Service> Client<S> {
         if let Some(front) = queue.start_lingering() {
             self.frontend.linger.watch(self.queue.clone(), front);
         }
-        let all_answered = pause == Pause::NoInput && queue.slots.is_empty() && self.output.is_empty();
-        if all_answered && matches!(self.reading, Reading::Stopped | Reading::Ended) {
-            return Poll::Ready(());
+        let all_answered = queue.slots.is_empty();
+        drop(queue);
+        if all_answered && pause == Pause::HandingOver {
+            return Poll::Ready(self.pack_up());
+        }
+        let all_written = all_answered && self.output.is_empty() && !self.unflushed;
+        if all_written && pause == Pause::NoInput && matches!(self.reading, Reading::Stopped | Reading::Ended) {
+            return Poll::Ready(None);
         }
         if pause == Pause::OthersTurn {
             waker.wake_by_ref();
@@ -156,6 +175,9 @@ impl<S: Service> Client<S> {
             if self.next.is_some() || self.barrier.is_some() {
                 return Pause::NoRoom;
             }
+            if self.frontend.phase.get() == Phase::HandingOver && self.can_be_handed_over() {
+                return Pause::HandingOver;
+            }
             if *turn == 0 {
                 return Pause::OthersTurn;
             }
@@ -169,6 +191,21 @@ impl<S: Service> Client<S> {
         }
     }
 
+    fn can_be_handed_over(&self) -> bool {
+        self.stream.plain_socket().is_some()
+            && self.parser.position().is_some()
+            && self.reading != Reading::Stopped
+            && !self.gone
+    }
+
+    #[cold]
+    fn pack_up(&mut self) -> Option<Handover> {
+        let (unparsed, position) = (self.input.bytes.to_vec(), self.parser.position()?);
+        let unwritten = self.output.copy_to_bytes(self.output.remaining()).into();
+        let socket = self.stream.plain_socket()?.try_clone_to_owned().ok()?;
+        Some(Handover { socket, state: Unfinished { unparsed, unwritten, position } })
+    }
+
     /// Returns whether the input grew.
     #[inline]
     fn read(&mut self, cx: &mut Context<'_>) -> bool {
@@ -179,7 +216,7 @@ impl<S: Service> Client<S> {
             return false;
         }
         let read = self.input.poll_fill(&mut self.stream, cx, self.parser.wanted());
-        if self.frontend.draining.get() {
+        if self.frontend.phase.get() != Phase::Serving {
             self.reading = if self.input.bytes.is_empty() { Reading::Stopped } else { Reading::Finishing };
         }
         match read {
@@ -193,6 +230,9 @@ impl<S: Service> Client<S> {
     /// Sends a request on its way, or leaves it in `next`.
     #[inline(always)]
     fn route(&mut self, mut request: Rc<Request>, style: Style) {
+        if self.gone && request.op.is_plain_get() {
+            return;
+        }
         let mut queue = self.queue.state.borrow_mut();
         if !queue.has_room(request.op.is_plain_get()) {
             self.next = Some(Command::Route(request, style));
@@ -265,13 +305,15 @@ impl<S: Service> Client<S> {
     #[inline]
     fn write_replies(&mut self, cx: &mut Context<'_>) -> bool {
         let (mut queue, mut moved) = (self.queue.state.borrow_mut(), false);
-        while queue.writable() > 0 || !self.output.is_empty() {
+        while queue.writable() > 0 || !self.output.is_empty() || self.unflushed {
             let before = queue.slots.len();
-            self.responder.respond(&mut queue, &self.frontend.settings, &self.frontend.counters, &mut self.output);
+            self.responder.respond(&mut queue, &self.frontend, &mut self.output);
             moved |= queue.slots.len() < before;
             let sent = if self.gone { Poll::Ready(Ok(())) } else { self.stream.poll_send(cx, &mut self.output) };
+            self.unflushed = sent.is_pending();
             let Poll::Ready(sent) = sent else { break };
             self.gone |= sent.is_err();
+            queue.impatient |= self.gone;
             (self.output, moved) = (Output::default(), true);
         }
         moved

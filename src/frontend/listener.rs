@@ -13,14 +13,19 @@ use futures::future::Either;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::ServerConfig;
 
+use super::{Handover, Unfinished};
 use crate::metrics::{Event, WorkerCounters};
 use crate::net::Stream;
+use crate::net::tls::Following;
 
 /// The kernel lowers it to `somaxconn`.
 const BACKLOG: i32 = 65_535;
 /// The wait after a failed accept, which is mostly for want of descriptors.
 const RETRY: Duration = Duration::from_millis(50);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Endpoint {
@@ -40,6 +45,7 @@ impl fmt::Display for Endpoint {
 pub struct Listener {
     socket: Socket,
     pub endpoint: Endpoint,
+    pub tls: Option<Arc<Following<ServerConfig>>>,
 }
 
 /// How many clients may be connected.
@@ -54,22 +60,34 @@ impl Admission {
     pub fn new(places: usize, refuses: bool) -> Admission {
         Admission { places: Arc::new(Semaphore::new(places.min(Semaphore::MAX_PERMITS))), refuses }
     }
+
+    /// A client of the process before this one is served even if there is no place for it.
+    pub fn resume(&self, Handover { socket, state }: Handover) -> io::Result<Accepted> {
+        let (socket, place) = (Socket::from(socket), self.places.clone().try_acquire_owned().ok());
+        Ok(Accepted { is_tcp: socket.domain()? != Domain::UNIX, socket, tls: None, unfinished: state, place })
+    }
 }
 
 /// A client on its way to a worker.
 pub struct Accepted {
     socket: Socket,
     is_tcp: bool,
-    place: OwnedSemaphorePermit,
+    tls: Option<Arc<Following<ServerConfig>>>,
+    unfinished: Unfinished,
+    place: Option<OwnedSemaphorePermit>,
 }
 
 impl Accepted {
-    pub(super) fn into_stream(self) -> io::Result<(Stream, OwnedSemaphorePermit)> {
-        let stream = match self.is_tcp {
-            true => Stream::Tcp(TcpStream::from_std(self.socket.into())?),
-            false => Stream::Unix(UnixStream::from_std(self.socket.into())?),
+    pub(super) async fn open(self) -> io::Result<(Stream, Unfinished, Option<OwnedSemaphorePermit>)> {
+        let stream = match (self.is_tcp, self.tls) {
+            (false, _) => Stream::Unix(UnixStream::from_std(self.socket.into())?),
+            (true, None) => Stream::Tcp(TcpStream::from_std(self.socket.into())?),
+            (true, Some(tls)) => {
+                let handshake = TlsAcceptor::from(tls.current()).accept(TcpStream::from_std(self.socket.into())?);
+                Stream::Tls(Box::new(tokio::time::timeout(HANDSHAKE_TIMEOUT, Box::pin(handshake)).await??.into()))
+            }
         };
-        Ok((stream, self.place))
+        Ok((stream, self.unfinished, self.place))
     }
 }
 
@@ -99,8 +117,11 @@ impl Listener {
         };
         socket.listen(BACKLOG)?;
         socket.set_nonblocking(true)?;
-        socket.set_cloexec(true)?;
-        Ok(Listener { socket, endpoint })
+        Ok(Listener { socket, endpoint, tls: None })
+    }
+
+    pub fn with_tls(self, tls: Option<Arc<Following<ServerConfig>>>) -> Listener {
+        Listener { tls, ..self }
     }
 
     /// Hands each client to `serve`, for ever.
@@ -125,7 +146,10 @@ impl Listener {
                 Ok(socket) => {
                     failing = false;
                     match reserved.or_else(|| admission.places.clone().try_acquire_owned().ok()) {
-                        Some(place) => serve(Accepted { socket, is_tcp, place }),
+                        Some(place) => {
+                            let (tls, unfinished) = (self.tls.clone(), Unfinished::default());
+                            serve(Accepted { socket, is_tcp, tls, unfinished, place: Some(place) });
+                        }
                         None => {
                             counters.count(Event::ConnectionRefused);
                             (&socket).write_all(b"SERVER_ERROR too many connections; see --max-conns\r\n").ok();

@@ -1,6 +1,7 @@
 //! Listeners, and one client's connection. Nothing here knows which routes exist.
 
 mod client;
+mod handover;
 mod lanes;
 mod linger;
 mod listener;
@@ -8,6 +9,7 @@ mod queue;
 mod respond;
 mod window;
 
+pub use handover::{Handover, Unfinished};
 pub use listener::{Accepted, Admission, Endpoint, Listener};
 
 use std::cell::{Cell, RefCell};
@@ -54,36 +56,61 @@ pub struct Frontend<S> {
     clients: RefCell<HashMap<u32, Rc<Queue>>>,
     linger: Rc<Linger>,
     last_id: Cell<u32>,
-    draining: Cell<bool>,
+    phase: Cell<Phase>,
+    handovers: RefCell<Vec<Handover>>,
+    /// Replies to pass over before the next one is sampled for the hot keys.
+    next_sample: Cell<u32>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Phase {
+    #[default]
+    Serving,
+    /// Each client is answered for what it has already sent, and then hung up on.
+    Draining,
+    /// Each is packed up as soon as it has nothing under way. One with TLS is drained.
+    HandingOver,
 }
 
 impl<S: Service> Frontend<S> {
     pub fn new(service: S, settings: Settings, counters: Arc<WorkerCounters>) -> Rc<Frontend<S>> {
-        let (clients, last_id, draining) = Default::default();
+        let (clients, last_id, phase, handovers, next_sample) = Default::default();
         let linger = Rc::new(Linger::default());
         tokio::task::spawn_local(linger.clone().run());
-        Rc::new(Frontend { service, settings, counters, clients, linger, last_id, draining })
+        Rc::new(Frontend { service, settings, counters, clients, linger, last_id, phase, handovers, next_sample })
     }
 
     pub fn serve(self: &Rc<Self>, accepted: Accepted) {
-        self.counters.count(Event::Connection);
-        let (stream, place) = match accepted.into_stream() {
-            Ok(opened) => opened,
-            Err(error) => return tracing::debug!(%error, "a client was lost before it was served"),
-        };
-        let id = self.unused_id();
-        let queue = Rc::new(Queue::new(self.settings.max_outstanding));
+        let (id, queue) = (self.unused_id(), Rc::new(Queue::new(self.settings.max_outstanding)));
         self.clients.borrow_mut().insert(id, queue.clone());
+        self.counters.count(Event::Connection);
         self.counters.clients.add(1);
-        let mut client = client::Client::new(self.clone(), id, stream, queue);
         let frontend = self.clone();
         tokio::task::spawn_local(async move {
-            client.serve().await;
-            frontend.clients.borrow_mut().remove(&id);
-            frontend.counters.clients.subtract(1);
-            client.close().await;
-            drop(place);
+            // Boxed, or every idle connection would carry the state of its opening.
+            let (mut client, _place) = match Box::pin(accepted.open()).await {
+                Ok((stream, unfinished, place)) => {
+                    (client::Client::new(frontend.clone(), id, stream, unfinished, queue), place)
+                }
+                Err(error) => {
+                    tracing::debug!(%error, "a client was lost before it was served");
+                    frontend.counters.count(Event::FailedHandshake);
+                    return frontend.forget(id);
+                }
+            };
+            let handover = client.serve().await;
+            let is_ours = handover.is_none();
+            frontend.handovers.borrow_mut().extend(handover);
+            frontend.forget(id);
+            if is_ours {
+                client.close().await;
+            }
         });
+    }
+
+    fn forget(&self, id: u32) {
+        self.clients.borrow_mut().remove(&id);
+        self.counters.clients.subtract(1);
     }
 
     fn unused_id(&self) -> u32 {
@@ -95,10 +122,13 @@ impl<S: Service> Frontend<S> {
         }
     }
 
-    /// Has each client answered for what it has already sent, and then hangs up on it.
-    pub fn drain(&self) {
-        self.draining.set(true);
+    pub fn enter(&self, phase: Phase) {
+        self.phase.set(phase);
         self.clients.borrow().values().for_each(|queue| queue.wake());
+    }
+
+    pub fn take_handovers(&self) -> Vec<Handover> {
+        self.handovers.take()
     }
 
     pub fn has_clients(&self) -> bool {

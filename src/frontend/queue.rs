@@ -341,6 +341,10 @@ impl State {
         }
     }
 
+    pub fn has_released(&self) -> bool {
+        !self.released.is_empty()
+    }
+
     /// Whether [`State::next_to_send`] may have something.
     #[inline]
     pub fn has_work(&self) -> bool {

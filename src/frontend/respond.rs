@@ -4,14 +4,16 @@ use std::time::Instant;
 
 use bytes::Buf;
 
-use super::Settings;
 use super::queue::{Progress, Routed, Slot, State};
-use crate::metrics::{Event, Histogram, WorkerCounters};
+use super::{Frontend, Phase, Settings};
+use crate::metrics::{Event, Histogram, HotKeys, WorkerCounters};
 use crate::protocol::client::{Style, write_relayed, write_reply};
 use crate::protocol::{Cause, Failure, Output, Reply, Request};
 
 /// Replies are left in the queue while this much is unwritten.
 const MAX_OUTPUT: usize = 256 << 10;
+/// Unwritten replies can be handed to the next process, and a queue cannot.
+const MAX_HANDED_OVER: usize = 32 << 20;
 
 static GROUPED: Reply = Reply::Failed(Failure::fixed(Cause::Remote, "remote error"));
 static MISS: Reply = Reply::MISS;
@@ -27,11 +29,13 @@ pub enum Responder {
 }
 
 impl Responder {
-    pub fn respond(&mut self, queue: &mut State, settings: &Settings, counters: &WorkerCounters, out: &mut Output) {
+    pub fn respond<S>(&mut self, queue: &mut State, frontend: &Frontend<S>, out: &mut Output) {
+        let Frontend { settings, counters, next_sample, phase, .. } = frontend;
+        let max_output = if phase.get() == Phase::HandingOver { MAX_HANDED_OVER } else { MAX_OUTPUT };
         let (mut written, mut hits, mut stopwatch) = (0, 0, Stopwatch::new(&counters.latency));
         out.reserve(queue.relayed.len());
         for slot in queue.slots.range(..queue.writable()) {
-            if out.remaining() >= MAX_OUTPUT {
+            if out.remaining() >= max_output {
                 break;
             }
             written += 1;
@@ -43,6 +47,8 @@ impl Responder {
                 }
             };
             stopwatch.stop(*since);
+            next_sample
+                .set(next_sample.get().checked_sub(1).unwrap_or_else(|| sample(request, progress, *since, counters)));
             let more_keys = *style == Style::MoreKeys;
             // An error for any key is the whole reply to a get, if it is known before the reply begins.
             if *self == Responder::BetweenCommands
@@ -97,6 +103,18 @@ impl Responder {
             *self = Responder::AfterError;
         }
     }
+}
+
+/// Returns how many replies to pass over before the next.
+#[cold]
+fn sample(request: &Request, progress: &Progress, since: Instant, counters: &WorkerCounters) -> u32 {
+    let reply_bytes = match progress {
+        Progress::Answered(reply) => reply.size(),
+        Progress::Relayed(hit) => hit.len(),
+        _ => 0,
+    };
+    counters.hot_keys.sample(&request.key, request.value.len() + reply_bytes, since);
+    HotKeys::gap()
 }
 
 /// Times requests. Those that were read together are recorded together.

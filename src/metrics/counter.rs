@@ -87,6 +87,20 @@ impl Histogram {
         self.sum.get()
     }
 
+    /// Estimates a quantile of what has been observed since `earlier`, as Prometheus would.
+    pub fn quantile_since(&self, earlier: &Histogram, quantile: f64) -> Option<f64> {
+        let rank = Some(self.count().checked_sub(earlier.count())? as f64 * quantile).filter(|rank| *rank > 0.0)?;
+        let mut below = (0.0, 0.0);
+        for ((bound, now), (_, then)) in self.cumulative().zip(earlier.cumulative()) {
+            let (bound, seen) = (bound as f64, now.saturating_sub(then) as f64);
+            if seen >= rank {
+                return Some(below.0 + (bound - below.0) * (rank - below.1) / (seen - below.1));
+            }
+            below = (bound, seen);
+        }
+        Some(below.0)
+    }
+
     /// Each bound, with how many values were at most that.
     pub fn cumulative(&self) -> impl Iterator<Item = (u64, u64)> {
         self.bounds.iter().zip(&self.buckets).scan(0, |seen, (&bound, bucket)| {
@@ -107,6 +121,7 @@ mod tests {
         sizes.observe(3, 1);
         sizes.observe(10_000, 1);
         assert_eq!(sizes.cumulative().take(3).collect::<Vec<_>>(), [(1, 0), (2, 3), (4, 4)]);
+        assert_eq!(sizes.quantile_since(&Histogram::of_sizes(), 0.3), Some(1.5));
         assert_eq!((sizes.count(), sizes.sum()), (5, 10_009));
     }
 }

@@ -1,6 +1,8 @@
 //! The counters of one worker, and of one worker's traffic to one server.
 
-use super::Histogram;
+use super::{Histogram, HotKeys};
+use std::sync::Arc;
+
 use super::counter::{Counter, add_each};
 use crate::protocol::{Cause, Class, Op, Reply};
 
@@ -29,6 +31,7 @@ events! {
     Flush "flushes" "flush_all commands received.",
     Connection "client_connections_accepted" "Client connections accepted.",
     ConnectionRefused "client_connections_refused" "Client connections turned away at --max-conns.",
+    FailedHandshake "client_handshake_failures" "Client connections whose TLS handshake failed or took too long.",
     Failover "failovers" "Requests sent to another child after one failed, gutters included.",
     FailoverFailed "failovers_failed" "Requests that failed on every child that they could go to.",
     FailoverLimited "failovers_limited" "Requests that failover_limit kept from failing over.",
@@ -48,6 +51,8 @@ events! {
     HeldOff "warm_up_held_off" "Warm copies passed over because of a recent delete.",
     MarkerSet "remote_markers_set" "Remote markers set by a delete.",
     PrimaryRead "remote_primary_reads" "Marked misses looked up in the primary region.",
+    UdpGet "udp_gets" "Keys asked for over UDP.",
+    UdpFallback "udp_fallbacks" "Times that a server's gets went back to TCP.",
     DevNull "dev_null_requests" "Requests that a DevNullRoute dropped.",
     RateLimited "rate_limited_requests" "Requests over a rate limit.",
     ShadowDropped "shadow_requests_dropped" "Copies not sent to a shadow because too many were outstanding.",
@@ -66,6 +71,12 @@ pub struct WorkerCounters {
     pub refused: [Counter; 2],
     pub latency: Histogram,
     pub clients: Counter,
+    /// The window's size, the requests that wait for it, and how long those before them did.
+    pub window: Counter,
+    pub window_waiting: Counter,
+    pub window_waits: Histogram,
+    /// Not added up by [`WorkerCounters::sum`].
+    pub hot_keys: HotKeys,
     events: [Counter; Event::ALL.len()],
 }
 
@@ -78,6 +89,10 @@ impl Default for WorkerCounters {
             refused: Default::default(),
             latency: Histogram::of_latency(),
             clients: Counter::default(),
+            window: Counter::default(),
+            window_waiting: Counter::default(),
+            window_waits: Histogram::of_latency(),
+            hot_keys: HotKeys::default(),
             events: std::array::from_fn(|_| Counter::default()),
         }
     }
@@ -98,7 +113,13 @@ impl WorkerCounters {
         self.events[event as usize].get()
     }
 
-    pub fn absorb(&self, other: &WorkerCounters) {
+    pub fn sum(workers: &[Arc<WorkerCounters>]) -> WorkerCounters {
+        let totals = WorkerCounters::default();
+        workers.iter().for_each(|worker| totals.absorb(worker));
+        totals
+    }
+
+    fn absorb(&self, other: &WorkerCounters) {
         add_each(&self.requests, &other.requests);
         add_each(self.sent.as_flattened(), other.sent.as_flattened());
         add_each(self.failures.as_flattened(), other.failures.as_flattened());
@@ -106,6 +127,9 @@ impl WorkerCounters {
         add_each(&self.events, &other.events);
         self.latency.absorb(&other.latency);
         self.clients.add(other.clients.get());
+        self.window.add(other.window.get());
+        self.window_waiting.add(other.window_waiting.get());
+        self.window_waits.absorb(&other.window_waits);
     }
 }
 

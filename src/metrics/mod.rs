@@ -5,12 +5,16 @@
 
 mod counter;
 mod counters;
+mod hot_keys;
 mod prometheus;
 mod snapshot;
 mod stats;
+mod watch;
 
 pub use counter::Histogram;
 pub use counters::{Event, Outcome, ServerCounters, WorkerCounters};
+pub use hot_keys::HotKeys;
 pub use prometheus::registry;
 pub use snapshot::{Health, Reloads, ServerSnapshot, Snapshot};
 pub use stats::{Rates, stats};
+pub use watch::{Filter, Seen, Watcher, Watchers};

@@ -59,12 +59,25 @@ impl Families {
             PER_SECOND,
             [(vec![], &totals.latency)],
         );
-        self.number("memrouter_client_connections", "Open client connections.", totals.clients.get());
         self.number(
-            "memrouter_journal_bytes",
-            "The size of what is owed, against --journal-max-mb.",
-            snapshot.journal_bytes,
+            "memrouter_window_size",
+            "Requests that all workers together may have outstanding; 0 if there is no window.",
+            totals.window.get(),
         );
+        self.number(
+            "memrouter_window_waiting_requests",
+            "Requests that wait for the window.",
+            totals.window_waiting.get(),
+        );
+        self.histograms(
+            "memrouter_window_wait_seconds",
+            "How long the requests that had to wait for the window did.",
+            PER_SECOND,
+            [(vec![], &totals.window_waits)],
+        );
+        self.number("memrouter_journal_max_bytes", "--journal-max-mb, in bytes.", snapshot.journal_max_bytes);
+        self.number("memrouter_client_connections", "Open client connections.", totals.clients.get());
+        self.number("memrouter_journal_bytes", "The size of what is owed.", snapshot.journal_bytes);
         self.number(
             "memrouter_journal_durable",
             "1 if the journal is on disk, 0 if a restart would lose it.",

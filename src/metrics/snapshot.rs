@@ -11,6 +11,7 @@ pub struct Snapshot {
     pub workers: usize,
     pub servers: Vec<ServerSnapshot>,
     pub journal_bytes: u64,
+    pub journal_max_bytes: u64,
     pub journal_durable: bool,
     pub reloads: Reloads,
     /// Unix seconds.

@@ -169,12 +169,13 @@ fn gauges(stats: &mut Stats, snapshot: &Snapshot) {
     let (time, replies) =
         used().fold((0, 0), |(time, replies), each| (time + each.latency.sum(), replies + each.latency.count()));
     stats.add("duration_us", format_args!("{:.3}", time as f64 / replies.max(1) as f64));
+    stats.add("proxy_reqs_waiting", totals.window_waiting.get());
     stats.add("config_age", unix_now().saturating_sub(reloads.last_success));
     stats.add("config_last_attempt", reloads.last_attempt);
     stats.add("config_last_success", reloads.last_success);
     stats.add("config_failures", reloads.failures);
-    // There are no fibers, no queue before the routes and no copies of route files.
-    for name in ["fibers_allocated", "fibers_pool_size", "proxy_reqs_waiting", "configs_from_disk"] {
+    // There are no fibers, and no copies of route files.
+    for name in ["fibers_allocated", "fibers_pool_size", "configs_from_disk"] {
         stats.add(name, 0);
     }
 }
@@ -211,7 +212,7 @@ fn server_line(stats: &mut Stats, server: &ServerSnapshot, workers: usize) {
     };
     line += &pairs(CONNECTION_STATES.into_iter().zip(connection_states(server, workers)).collect());
     let outcomes = Outcome::ALL.map(|outcome| (outcome.name(), counters.outcomes[outcome as usize].get()));
-    let failures = Cause::OF_SERVERS.into_iter().filter(|cause| *cause != Cause::Down);
+    let failures = Cause::OF_SERVERS.into_iter().filter(|cause| ![Cause::Down, Cause::Lost].contains(cause));
     let results = pairs(
         outcomes
             .into_iter()

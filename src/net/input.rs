@@ -36,6 +36,12 @@ enum Holds {
     Oversize,
 }
 
+impl From<&[u8]> for Input {
+    fn from(bytes: &[u8]) -> Input {
+        Input { bytes: bytes.into(), holds: Holds::Rest }
+    }
+}
+
 impl Input {
     /// Reads once. `wanted` is how long the input has to become, if that is known.
     #[inline]

@@ -1,7 +1,10 @@
-//! Sockets and their buffers, the same towards clients and towards servers.
+//! Sockets, their buffers, TLS and names: the same towards clients and towards servers.
 
+mod dns;
 mod input;
 mod stream;
+pub mod tls;
 
+pub use dns::Dns;
 pub use input::Input;
 pub use stream::Stream;

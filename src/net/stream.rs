@@ -1,12 +1,14 @@
 //! One connection, of whichever kind.
 
 use std::io::{self, IoSlice};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Buf;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
+use tokio_rustls::TlsStream;
 
 use crate::protocol::Output;
 
@@ -15,6 +17,7 @@ const MAX_SLICES: usize = 64;
 pub enum Stream {
     Tcp(TcpStream),
     Unix(UnixStream),
+    Tls(Box<TlsStream<TcpStream>>),
 }
 
 macro_rules! inner {
@@ -22,12 +25,22 @@ macro_rules! inner {
         match $self.get_mut() {
             Stream::Tcp($stream) => $call,
             Stream::Unix($stream) => $call,
+            Stream::Tls($stream) => $call,
         }
     };
 }
 
 impl Stream {
-    /// Writes until `output` is empty.
+    /// The socket, unless it carries TLS, whose state no other process could take over.
+    pub fn plain_socket(&self) -> Option<BorrowedFd<'_>> {
+        match self {
+            Stream::Tcp(tcp) => Some(tcp.as_fd()),
+            Stream::Unix(unix) => Some(unix.as_fd()),
+            Stream::Tls(_) => None,
+        }
+    }
+
+    /// Writes until `output` is empty. TLS may hold some of it back even then, until this is ready.
     #[inline]
     pub fn poll_send(&mut self, cx: &mut Context<'_>, output: &mut Output) -> Poll<io::Result<()>> {
         while output.has_remaining() {

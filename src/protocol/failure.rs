@@ -13,6 +13,8 @@ pub enum Cause {
     Busy,
     /// The connection broke, or the server answered with an error of its own.
     Remote,
+    /// A UDP reply did not come whole. It says nothing about the server or the key.
+    Lost,
     /// A route turned the request down.
     Local,
     /// A delete that a server missed could not be recorded.
@@ -30,8 +32,15 @@ impl Cause {
     pub const COUNT: usize = Cause::Other as usize + 1;
 
     /// Those that say something about a server.
-    pub const OF_SERVERS: [Cause; 6] =
-        [Cause::Timeout, Cause::ConnectTimeout, Cause::ConnectError, Cause::Down, Cause::Busy, Cause::Remote];
+    pub const OF_SERVERS: [Cause; 7] = [
+        Cause::Timeout,
+        Cause::ConnectTimeout,
+        Cause::ConnectError,
+        Cause::Down,
+        Cause::Busy,
+        Cause::Remote,
+        Cause::Lost,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -41,6 +50,7 @@ impl Cause {
             Cause::Down => "down",
             Cause::Busy => "busy",
             Cause::Remote => "remote_error",
+            Cause::Lost => "udp_loss",
             Cause::Local => "local_error",
             Cause::Journal => "journal_error",
             Cause::BadKey => "bad_key",

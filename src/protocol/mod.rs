@@ -15,6 +15,7 @@ mod request;
 pub mod server;
 pub mod translate;
 mod ttl;
+pub mod udp;
 mod words;
 
 pub use failure::{Cause, Failure};

@@ -36,7 +36,7 @@ pub enum Reply {
     Status(Status),
     Number(u64),
     Meta(MetaReply),
-    /// The success of a text command that asked with the flag `c`. `number` is a counter's new value.
+    /// The success of a text command that asked with the flag `c`. `number` is a counter's new value, or a touched item's flags.
     Written {
         cas: u64,
         number: u64,

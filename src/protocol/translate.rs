@@ -44,7 +44,7 @@ pub fn to_meta(text: &Request) -> Request {
 /// The reply to [`to_meta`]'s command, as the text command would have had it.
 pub fn from_meta(text: &Request, reply: Reply) -> Reply {
     let Reply::Meta(meta) = &reply else { return reply };
-    let number = || decimal(meta.value().trim_ascii_end()).unwrap_or(0);
+    let number = || meta.number(b'f').or_else(|| decimal(meta.value().trim_ascii_end())).unwrap_or(0);
     Reply::Status(match (meta.code(), text.op.class()) {
         (Code::Exists, _) => Status::Exists,
         (Code::NotStored, _) => Status::NotStored,

@@ -38,26 +38,7 @@ fn draw_children(plan: &Plan, parent: &Path, indent: &str, out: &mut String) {
         };
         let key = if path.key == parent.key { String::new() } else { format!(", as {:?}", path.key) };
         let state = if path.server.as_ref().is_some_and(|(_, up)| !up) { ", out" } else { "" };
-        writeln!(out, "{indent}{branch} {when}{}{state}{key}", label(plan, &plan[path.node])).ok();
+        writeln!(out, "{indent}{branch} {when}{}{state}{key}", plan.label(path.node)).ok();
         draw_children(plan, path, &format!("{indent}{deeper}"), out);
-    }
-}
-
-/// A route's type, with the settings that tell it from others of that type.
-pub fn label(plan: &Plan, node: &Node) -> String {
-    let name = node.name();
-    match node {
-        Node::Server { server, pool, index, .. } => {
-            format!("{} (pool {}, server {index})", plan[*server].address, plan[*pool].name)
-        }
-        Node::Hash(hash) => match &hash.pool {
-            Some(pool) => format!("{name} {pool} ({})", hash.hasher.name()),
-            None => format!("{name} ({})", hash.hasher.name()),
-        },
-        Node::Failover(failover) => {
-            failover.cap.map_or(name.into(), |cap| format!("{name} (fallback items last {cap} s)"))
-        }
-        Node::Error(error) => format!("{name} ({})", error.message),
-        _ => name.into(),
     }
 }

@@ -249,7 +249,8 @@ impl Route for Failover {
     }
 }
 
-/// The route file's name for a cause. A refusal by the journal has none: it must reach the client.
+/// The route file's name for a cause. A refusal by the journal has none, since it must reach the
+/// client, and nor has a lost datagram, since the server is still the key's home.
 fn kind_of(cause: Cause) -> Option<ErrorKind> {
     Some(match cause {
         Cause::Timeout => ErrorKind::Timeout,
@@ -263,6 +264,6 @@ fn kind_of(cause: Cause) -> Option<ErrorKind> {
         Cause::Shutdown => ErrorKind::Shutdown,
         Cause::Deadline => ErrorKind::DeadlineExceeded,
         Cause::NoRoute | Cause::Other => ErrorKind::Other,
-        Cause::Journal => return None,
+        Cause::Journal | Cause::Lost => return None,
     })
 }

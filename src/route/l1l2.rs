@@ -9,7 +9,7 @@ use super::{Handle, Hop, Route, When};
 use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::protocol::translate::{is_hidden, reply_with, revealing};
-use crate::protocol::{Class, Item, Op, Reply, Request, Ttl};
+use crate::protocol::{Cause, Class, Item, Op, Reply, Request, Ttl};
 
 /// Marks the item that stands in L1 for a key that L2 lacks.
 const NEGATIVE_FLAG: u32 = 0x10000;
@@ -42,7 +42,7 @@ impl L1L2 {
                 to.send(Reply::MISS);
             }
             Some(item) => to.send(reply_with(&request, &reply, item)),
-            None if reply.is_success() => to.send(reply),
+            None if reply.is_success() || reply.cause() == Some(Cause::Lost) => to.send(reply),
             // The fill will go to L1, so it needs L1's lease.
             None if request.op == Op::LeaseGet => {
                 let to = to.map(|second| if second.is_success() { second } else { reply });

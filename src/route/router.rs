@@ -42,7 +42,7 @@ impl Router {
     pub fn offline(plan: Arc<Plan>, settings: Settings) -> io::Result<Router> {
         let journal =
             Journal::in_memory(journal::Settings { max_bytes: 0, overflow: Overflow::Refuse, keep: Duration::ZERO })?;
-        let fleet = Fleet::new(backend::Settings::default(), journal, None);
+        let fleet = Fleet::new(backend::Settings::default(), journal, false, None);
         Ok(Router::new(plan, settings, Links::new(Arc::new(fleet), 0, Arc::default())))
     }
 

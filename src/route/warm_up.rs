@@ -13,7 +13,7 @@ use super::{Context, Handle, Hop, Route, When};
 use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::metrics::Event;
-use crate::protocol::{Class, Flags, Item, Key, Op, Reply, Request, Ttl, unix_now};
+use crate::protocol::{Cause, Class, Flags, Item, Key, Op, Reply, Request, Ttl, unix_now};
 
 pub struct WarmUp {
     cold: Handle,
@@ -127,6 +127,9 @@ impl Route for WarmUp {
             Class::Read => {
                 let (route, asked) = (self.clone(), request.clone());
                 let next = move |reply: Reply| {
+                    if reply.cause() == Some(Cause::Lost) {
+                        return to.send(reply);
+                    }
                     if !reply.is_success() {
                         return to.after(async move { route.read_warm(asked, reply).await });
                     }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::proxy::Proxy;
+use crate::backend::ReplyTo;
 use crate::config::node::ExptimeAction;
 use crate::config::{Address, Node, Plan, PoolId, ServerId, SourceFile};
 use crate::logging;
@@ -12,22 +13,25 @@ use crate::protocol::client::VERSION;
 use crate::protocol::{Item, Key, Op, Reply, Request, unix_now};
 use crate::route::{Path, Router};
 
+const PREFIX: &[u8] = b"__mcrouter__.";
+
 #[inline]
-pub fn name_in(request: &Request) -> Option<&[u8]> {
-    request.key.strip_prefix(b"__mcrouter__.").filter(|_| request.routed_as == Op::Get && !request.op.is_meta())
+pub fn is_one(request: &Request) -> bool {
+    request.key.starts_with(PREFIX) && request.routed_as == Op::Get && !request.op.is_meta()
 }
 
 /// Always a hit. A failure is a value that starts with `ERROR:`.
 #[cold]
 #[inline(never)]
-pub fn answer(name: &[u8], proxy: &Proxy, router: &Router) -> Reply {
+pub fn answer(request: &Request, proxy: &Proxy, router: &Router, to: ReplyTo) {
+    let name = &request.key[PREFIX.len()..];
     let (name, argument) = match memchr::memchr(b'(', name).zip(name.strip_suffix(b")")) {
         Some((open, call)) => (&name[..open], Some(&call[open + 1..])),
         None => (name, None),
     };
     let value = value(&String::from_utf8_lossy(name), argument, proxy, router)
         .unwrap_or_else(|error| format!("ERROR: {error}"));
-    Reply::Hit(Item::new(value, 0, 0))
+    to.send(Reply::Hit(Item::new(value, 0, 0)));
 }
 
 fn value(name: &str, argument: Option<&[u8]>, proxy: &Proxy, router: &Router) -> Result<String, String> {
@@ -118,6 +122,7 @@ fn pools(plan: &Plan) -> Value {
 fn host_and_port(address: &Address) -> String {
     match address {
         Address::Unix(path) => format!("{}:0", path.display()),
+        Address::Unresolved(_) => address.to_string(),
         Address::Tcp { host, port } => match host.parse::<std::net::Ipv6Addr>() {
             Ok(ip) => format!("[{}]:{port}", ip.segments().map(|segment| format!("{segment:04x}")).join(":")),
             Err(_) => address.to_string(),

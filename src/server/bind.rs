@@ -3,13 +3,18 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::os::fd::{FromRawFd, OwnedFd, RawFd};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::sync::Arc;
 
+use rustix::io::{FdFlags, fcntl_setfd};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio_rustls::rustls::ServerConfig;
 
+use super::upgrade::Estate;
 use super::{AdminAddress, Error, Options};
-use crate::config::{Address, Plan};
+use crate::config::{Address, Identity, Plan};
 use crate::frontend::{Admission, Endpoint, Listener};
+use crate::net::tls;
 
 const LOOPBACK: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)];
 /// Descriptors for the journal, the admin address and the runtime.
@@ -21,26 +26,79 @@ pub struct Listen {
     /// Loopback if empty.
     pub addresses: Vec<IpAddr>,
     pub ports: Vec<u16>,
+    pub tls: Option<ListenTls>,
     pub socket_path: Option<PathBuf>,
     pub descriptor: Option<RawFd>,
 }
 
+#[derive(Clone, Debug)]
+pub struct ListenTls {
+    pub ports: Vec<u16>,
+    pub identity: Identity,
+    /// For clients' certificates.
+    pub ca: Option<PathBuf>,
+    pub requires_certificate: bool,
+}
+
+/// Everything that the proxy listens on.
+pub(super) struct Sockets {
+    /// Never empty.
+    pub listeners: Arc<Vec<Listener>>,
+    pub admin: Option<TcpListener>,
+}
+
+impl Sockets {
+    pub fn bind(options: &Options) -> Result<Sockets, Error> {
+        Ok(Sockets { listeners: Arc::new(options.listen.bind()?), admin: admin(options.admin)? })
+    }
+
+    pub fn inherit(options: &Options, estate: &Estate) -> Result<Sockets, Error> {
+        let certificates = options.listen.certificates()?;
+        let adopt = |&(descriptor, tls): &(RawFd, bool)| {
+            Ok(Listener::adopt(inherit(descriptor)?)?.with_tls(certificates.clone().filter(|_| tls)))
+        };
+        let listeners = Arc::new(estate.listeners.iter().map(adopt).collect::<io::Result<_>>()?);
+        Ok(Sockets { listeners, admin: estate.admin.map(inherit).transpose()?.map(TcpListener::from) })
+    }
+
+    pub fn announce(&self, listen: &Listen) {
+        if let Some(address) = self.admin.as_ref().and_then(|listener| listener.local_addr().ok()) {
+            tracing::info!("the status page and metrics are at http://{address}/");
+        }
+        let name =
+            |listener: &Listener| format!("{}{}", if listener.tls.is_some() { "tls:" } else { "" }, listener.endpoint);
+        let addresses = self.listeners.iter().map(name).collect::<Vec<_>>().join(",");
+        if listen.addresses.is_empty() && (!listen.ports.is_empty() || listen.tls.is_some()) {
+            tracing::info!(addresses, "listening on loopback only; --listen-addresses opens it to other hosts");
+        } else {
+            tracing::info!(addresses, "listening");
+        }
+    }
+}
+
 impl Listen {
-    pub(super) fn bind(&self) -> Result<Vec<Listener>, Error> {
-        let mut listeners = Vec::new();
+    pub(super) fn certificates(&self) -> Result<Option<Arc<tls::Following<ServerConfig>>>, Error> {
+        let load = |settings: ListenTls| {
+            tls::server(settings.identity, settings.ca, settings.requires_certificate).map(Arc::new)
+        };
+        self.tls.clone().map(load).transpose().map_err(Error::Tls)
+    }
+
+    fn bind(&self) -> Result<Vec<Listener>, Error> {
+        let (mut listeners, certificates) = (Vec::new(), self.certificates()?);
         if let Some(descriptor) = self.descriptor {
             let adopted = inherit(descriptor).and_then(Listener::adopt);
             listeners.push(adopted.map_err(|error| Error::Listen(format!("descriptor {descriptor}"), error))?);
         }
         let addresses = if self.addresses.is_empty() { &LOOPBACK[..] } else { &self.addresses };
-        let tcp = self
-            .ports
-            .iter()
-            .flat_map(|&port| addresses.iter().map(move |&ip| Endpoint::Tcp(SocketAddr::new(ip, port))));
-        for endpoint in tcp.chain(self.socket_path.clone().map(Endpoint::Unix)) {
+        let plain = self.ports.iter().map(|port| (*port, false));
+        let ports = plain.chain(self.tls.iter().flat_map(|tls| &tls.ports).map(|port| (*port, true)));
+        let tcp = ports
+            .flat_map(|(port, tls)| addresses.iter().map(move |&ip| (Endpoint::Tcp(SocketAddr::new(ip, port)), tls)));
+        for (endpoint, tls) in tcp.chain(self.socket_path.clone().map(|path| (Endpoint::Unix(path), false))) {
             let is_extra = self.addresses.is_empty() && matches!(endpoint, Endpoint::Tcp(SocketAddr::V6(_)));
             match Listener::bind(&endpoint, !addresses.iter().any(IpAddr::is_ipv4)) {
-                Ok(listener) => listeners.push(listener),
+                Ok(listener) => listeners.push(listener.with_tls(certificates.clone().filter(|_| tls))),
                 // The machine may have no IPv6, and nobody asked for it.
                 Err(error) if is_extra && error.kind() != io::ErrorKind::AddrInUse => {}
                 Err(error) => return Err(Error::Listen(endpoint.to_string(), error)),
@@ -54,25 +112,22 @@ impl Listen {
     }
 }
 
-/// Takes ownership of a socket that the parent process passed on.
+/// Takes ownership of a descriptor that the process was started with.
 pub(super) fn inherit(descriptor: RawFd) -> io::Result<OwnedFd> {
-    let target = std::fs::read_link(Path::new("/proc/self/fd").join(descriptor.to_string())).unwrap_or_default();
-    let not_ours = || {
-        // SAFETY: the descriptor is open, as its link shows, and is only looked at.
-        let flags = rustix::io::fcntl_getfd(unsafe { std::os::fd::BorrowedFd::borrow_raw(descriptor) });
-        flags.is_ok_and(|flags| !flags.contains(rustix::io::FdFlags::CLOEXEC))
-    };
-    if !(target.to_string_lossy().starts_with("socket:") && not_ours()) {
-        return Err(io::Error::other("no socket was passed under that number"));
+    // SAFETY: asking for the flags of any number is harmless.
+    if unsafe { libc::fcntl(descriptor, libc::F_GETFD) } != 0 {
+        return Err(io::Error::other("nothing was passed under that number"));
     }
-    // SAFETY: it is open, and nothing in this process owns it: all that we open is close-on-exec.
-    Ok(unsafe { OwnedFd::from_raw_fd(descriptor) })
+    // SAFETY: it is open, and nothing in this process owns it: all that we own is close-on-exec.
+    let descriptor = unsafe { OwnedFd::from_raw_fd(descriptor) };
+    fcntl_setfd(&descriptor, FdFlags::CLOEXEC)?;
+    Ok(descriptor)
 }
 
-pub(super) fn admin(address: AdminAddress) -> Result<Option<TcpListener>, Error> {
+fn admin(address: AdminAddress) -> Result<Option<TcpListener>, Error> {
     let bind =
         |address| TcpListener::bind(address).and_then(|listener| listener.set_nonblocking(true).map(|()| listener));
-    let listener = match address {
+    Ok(match address {
         AdminAddress::Off => None,
         AdminAddress::Given(address) => {
             Some(bind(address).map_err(|error| Error::Listen(format!("{address} (--admin-addr)"), error))?)
@@ -81,11 +136,7 @@ pub(super) fn admin(address: AdminAddress) -> Result<Option<TcpListener>, Error>
             let warn = |error: &io::Error| tracing::warn!(%address, %error, "no metrics are served; choose another --admin-addr");
             bind(address).inspect_err(warn).ok()
         }
-    };
-    if let Some(address) = listener.as_ref().and_then(|listener| listener.local_addr().ok()) {
-        tracing::info!(%address, "serving metrics");
-    }
-    Ok(listener)
+    })
 }
 
 /// Raises the limit on descriptors as far as it goes, and keeps clients from taking those that
@@ -115,14 +166,4 @@ pub(super) fn refuse_loops(listeners: &[Listener], plan: &Plan) -> Result<(), Er
     let looped =
         plan.servers.iter().find(|server| listeners.iter().any(|ours| is_ours(&server.address, &ours.endpoint)));
     looped.map_or(Ok(()), |server| Err(Error::Loop(server.address.to_string())))
-}
-
-pub(super) fn announce(listeners: &[Listener], listen: &Listen) {
-    let addresses: Vec<String> = listeners.iter().map(|listener| listener.endpoint.to_string()).collect();
-    let addresses = addresses.join(",");
-    if listen.addresses.is_empty() && !listen.ports.is_empty() {
-        tracing::info!(addresses, "listening on loopback only; --listen-addresses opens it to other hosts");
-    } else {
-        tracing::info!(addresses, "listening");
-    }
 }

@@ -1,20 +1,30 @@
 //! What every thread of the proxy can see.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Instant;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
+
+use futures::FutureExt;
+use futures::future::BoxFuture;
 
 use super::Options;
+use super::worker::Workers;
 use crate::admin::Observed;
 use crate::backend::Fleet;
 use crate::config::Plan;
-use crate::metrics::{self, Rates, Reloads, Snapshot, WorkerCounters};
-use crate::protocol::unix_now;
+use crate::metrics::{self, Rates, Reloads, Snapshot, Watchers, WorkerCounters};
+use crate::protocol::{Key, unix_now};
+
+/// How long a worker may take to answer `/healthz`.
+const ALIVE_WITHIN: Duration = Duration::from_secs(2);
 
 pub struct Proxy {
-    pub options: Options,
+    pub options: Arc<Options>,
     pub fleet: Arc<Fleet>,
     /// One for each worker.
     pub counters: Vec<Arc<WorkerCounters>>,
+    pub workers: OnceLock<Workers>,
+    ready: AtomicBool,
     plan: Mutex<Arc<Plan>>,
     reloads: Mutex<Reloads>,
     rates: Mutex<Rates>,
@@ -26,12 +36,14 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Proxy {
-    pub fn new(options: Options, fleet: Fleet, plan: Arc<Plan>) -> Proxy {
+    pub fn new(options: Arc<Options>, fleet: Fleet, plan: Arc<Plan>) -> Proxy {
         let started = unix_now();
         Proxy {
             counters: (0..options.backend.workers).map(|_| Arc::default()).collect(),
             options,
             fleet: Arc::new(fleet),
+            workers: OnceLock::new(),
+            ready: AtomicBool::new(false),
             plan: Mutex::new(plan),
             reloads: Mutex::new(Reloads { last_attempt: started, last_success: started, ..Reloads::default() }),
             rates: Mutex::new(Rates::new(Instant::now())),
@@ -43,14 +55,22 @@ impl Proxy {
         lock(&self.plan).clone()
     }
 
+    pub fn set_plan(&self, plan: Arc<Plan>) {
+        *lock(&self.plan) = plan;
+    }
+
+    pub fn set_ready(&self, ready: bool) {
+        self.ready.store(ready, Ordering::Relaxed);
+    }
+
     pub fn reloads(&self) -> Reloads {
         lock(&self.reloads).clone()
     }
 
-    pub fn note_reload(&self, outcome: Result<Arc<Plan>, String>) {
+    pub fn note_reload(&self, error: Option<String>) {
         let mut reloads = lock(&self.reloads);
         reloads.last_attempt = unix_now();
-        reloads.error = outcome.map(|plan| *lock(&self.plan) = plan).err();
+        reloads.error = error;
         if reloads.error.is_some() {
             reloads.failures += 1;
         } else {
@@ -73,16 +93,40 @@ impl Proxy {
 
 impl Observed for Proxy {
     fn snapshot(&self) -> Snapshot {
-        let totals = WorkerCounters::default();
-        self.counters.iter().for_each(|worker| totals.absorb(worker));
         Snapshot {
-            totals,
+            totals: WorkerCounters::sum(&self.counters),
             workers: self.counters.len(),
             servers: self.fleet.snapshot(),
             journal_bytes: self.fleet.journal.bytes(),
+            journal_max_bytes: self.options.journal.max_bytes,
             journal_durable: self.fleet.journal.durable,
             reloads: self.reloads(),
             started: self.started,
         }
+    }
+
+    fn workers(&self) -> &[Arc<WorkerCounters>] {
+        &self.counters
+    }
+
+    fn plan(&self) -> Arc<Plan> {
+        Proxy::plan(self)
+    }
+
+    fn watchers(&self) -> &Arc<Watchers> {
+        &self.options.backend.watchers
+    }
+
+    fn is_ready(&self) -> bool {
+        self.ready.load(Ordering::Relaxed)
+    }
+
+    fn is_alive(&self) -> BoxFuture<'_, bool> {
+        let pinged = async { tokio::time::timeout(ALIVE_WITHIN, self.workers.get()?.ping()).await.ok() };
+        pinged.map(|answered| answered.is_some()).boxed()
+    }
+
+    fn explain(&self, key: Key) -> BoxFuture<'_, String> {
+        async { self.workers.get()?.explain(key).await }.map(Option::unwrap_or_default).boxed()
     }
 }

@@ -1,38 +1,39 @@
-//! Noticing that the route file has changed, and switching to it.
-//!
-//! The files are polled through their paths. That sees an edit, a rename and a swapped symlink
-//! anywhere along the path alike, on any file system.
+//! Noticing that the route file or a pool's members have changed, and switching to the new plan.
 
-use std::os::unix::fs::MetadataExt;
+use std::future::pending;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::movement;
+use super::discovery::{self, Members};
 use super::proxy::Proxy;
 use super::worker::Workers;
-use crate::config;
+use super::{load, movement};
+use crate::config::{FileVersion, Plan};
 
 /// How long the files have to stay unchanged, so that one is not read half written.
 const QUIET: Duration = Duration::from_millis(50);
+/// The longest wait between lookups while a name has no members at all.
+const UNRESOLVED_RETRY: Duration = Duration::from_secs(1);
 
 pub struct Reloader<'a> {
-    proxy: &'a Arc<Proxy>,
+    proxy: &'a Proxy,
     workers: &'a Workers,
     /// Each file that matters, as it was before it was last read.
-    seen: Vec<(PathBuf, Option<Version>)>,
+    seen: Vec<(PathBuf, Option<FileVersion>)>,
+    pub members: Members,
 }
 
-/// Inode, size and change time.
-type Version = (u64, u64, i64, i64);
-
-fn version(path: &Path) -> Option<Version> {
-    path.metadata().ok().map(|file| (file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
+pub enum Change {
+    Files,
+    /// SIGHUP, which reloads even files that are the same.
+    Asked,
+    Members(Members),
 }
 
 impl<'a> Reloader<'a> {
-    pub fn new(proxy: &'a Arc<Proxy>, workers: &'a Workers) -> Reloader<'a> {
-        let mut reloader = Reloader { proxy, workers, seen: Vec::new() };
+    pub fn new(proxy: &'a Proxy, workers: &'a Workers, members: Members) -> Reloader<'a> {
+        let mut reloader = Reloader { proxy, workers, seen: Vec::new(), members };
         reloader.watch(proxy.plan().sources.paths());
         reloader
     }
@@ -43,13 +44,20 @@ impl<'a> Reloader<'a> {
         self.seen = paths.map(|path| (path.into(), known(path))).collect();
     }
 
-    fn now(&self) -> Vec<(PathBuf, Option<Version>)> {
-        self.seen.iter().map(|(path, _)| (path.clone(), version(path))).collect()
+    fn now(&self) -> Vec<(PathBuf, Option<FileVersion>)> {
+        self.seen.iter().map(|(path, _)| (path.clone(), FileVersion::of(path))).collect()
     }
 
-    pub async fn changed(&self) {
+    pub async fn next_change(&self) -> Change {
+        tokio::select! {
+            () = self.files_change() => Change::Files,
+            members = self.members_change() => Change::Members(members),
+        }
+    }
+
+    async fn files_change(&self) {
         let Some(period) = self.proxy.options.reload_every.filter(|_| !self.seen.is_empty()) else {
-            return std::future::pending().await;
+            return pending().await;
         };
         loop {
             tokio::time::sleep(period).await;
@@ -63,32 +71,63 @@ impl<'a> Reloader<'a> {
         }
     }
 
-    /// Unless `forced`, files whose text is the same change nothing.
-    pub async fn reload(&mut self, forced: bool) {
+    async fn members_change(&self) -> Members {
+        let (options, entries) = (&self.proxy.options, self.proxy.plan().discoveries.clone());
+        if entries.is_empty() {
+            return pending().await;
+        }
+        let all_known = entries.iter().all(|entry| self.members.contains_key(entry));
+        loop {
+            tokio::time::sleep(if all_known { options.dns_every } else { options.dns_every.min(UNRESOLVED_RETRY) })
+                .await;
+            let members = discovery::refresh(options.backend.dns, &entries, &self.members).await;
+            if members != self.members {
+                return members;
+            }
+        }
+    }
+
+    pub async fn apply(&mut self, change: Change) {
+        let (options, old) = (&self.proxy.options, self.proxy.plan());
+        if let Change::Members(members) = change {
+            self.members = members;
+            return match load::build(options, Some(old.sources.clone()), &self.members).await {
+                Ok(plan) => self.switch(plan, "DNS changed a pool's members").await,
+                Err(problems) => {
+                    tracing::error!("DNS changed a pool's members, and the old ones stay in force: {problems}")
+                }
+            };
+        }
         self.seen = self.now();
-        let (proxy, old) = (self.proxy.clone(), self.proxy.plan());
-        let load = move || config::load(&proxy.options.source, &proxy.options.config);
-        let Ok(loaded) = tokio::task::spawn_blocking(load).await else { return };
-        let plan = match loaded {
-            Ok(plan) => Arc::new(plan),
+        let mut members = self.members.clone();
+        match load::load(options, &mut members).await {
             Err(problems) => {
                 problems.errors.iter().for_each(|error| tracing::error!("the old routes stay in force: {error}"));
                 self.watch(old.sources.paths().chain(problems.paths.iter().map(PathBuf::as_path)));
-                return self.proxy.note_reload(Err(problems.to_string()));
+                self.proxy.note_reload(Some(problems.to_string()));
             }
-        };
-        self.watch(plan.sources.paths());
-        if !forced && plan.sources == old.sources && self.proxy.reloads().error.is_none() {
-            return;
+            Ok(plan) => {
+                self.watch(plan.sources.paths());
+                if matches!(change, Change::Asked)
+                    || plan.sources != old.sources
+                    || self.proxy.reloads().error.is_some()
+                {
+                    plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+                    self.members = members;
+                    self.switch(plan, "reloaded the route file").await;
+                    self.proxy.note_reload(None);
+                }
+            }
         }
-        plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        self.workers.reload(&plan).await;
-        self.proxy.fleet.keep_only(&plan.servers);
+    }
 
-        let (settings, new) = (self.proxy.options.route, plan.clone());
+    async fn switch(&self, plan: Plan, reason: &str) {
+        let (old, new, settings) = (self.proxy.plan(), Arc::new(plan), self.proxy.options.route);
+        self.workers.reload(&new).await;
+        self.proxy.fleet.keep_only(&new.servers);
+        self.proxy.set_plan(new.clone());
         if let Ok(Ok(lines)) = tokio::task::spawn_blocking(move || movement(old, new, settings)).await {
-            tracing::info!("reloaded the route file: {}", lines.join("; "));
+            tracing::info!("{reason}: {}", lines.join("; "));
         }
-        self.proxy.note_reload(Ok(plan));
     }
 }

@@ -10,137 +10,164 @@ use futures::FutureExt;
 use futures::future::{LocalBoxFuture, join_all};
 use tokio::runtime::{Builder, LocalOptions};
 use tokio::sync::{mpsc, oneshot};
-use tokio::task::JoinHandle;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 
 use super::admin_keys;
 use super::proxy::Proxy;
 use crate::allocator;
 use crate::backend::{Links, ReplyTo};
 use crate::config::Plan;
-use crate::frontend::{Accepted, Admission, Frontend, Listener, Service};
-use crate::protocol::{Cause, Failure, Request, Ttl};
+use crate::frontend::{Accepted, Admission, Frontend, Handover, Listener, Phase, Service};
+use crate::protocol::{Cause, Failure, Key, Request, Ttl};
 use crate::route::Router;
 
 /// Tasks that may run before the sockets are polled again. A poll in mid-turn splits a batch.
 const TASKS_IN_A_TURN: u32 = 512;
-/// How often a draining worker looks whether it is done.
-const DRAIN_POLL: Duration = Duration::from_millis(2);
+/// How often a worker that is winding down looks whether it is done.
+const QUIET_POLL: Duration = Duration::from_millis(1);
 
 const FLUSH_IS_OFF: Failure = Failure::fixed(Cause::Local, "flush_all is off; start the proxy with --enable-flush-cmd");
 
-enum Order {
-    Serve(Accepted),
-    /// Only the first worker gets this, and deals the clients out to all.
-    Accept(Arc<Vec<Listener>>, Admission, Vec<Inbox>),
-    Reload(Arc<Plan>, oneshot::Sender<()>),
-    Drain(oneshot::Sender<()>),
+/// Something to do on a worker's thread. A worker does its jobs in order.
+type Job = Box<dyn FnOnce(&Rc<Frontend<Worker>>) + Send>;
+
+#[derive(Clone)]
+pub struct Workers {
+    inboxes: Vec<mpsc::UnboundedSender<Job>>,
+    stop_accepting: CancellationToken,
 }
-
-type Inbox = mpsc::UnboundedSender<Order>;
-
-pub struct Workers(Vec<Inbox>);
 
 impl Workers {
     /// Returns when every worker has built its routes.
-    pub async fn start(proxy: &Arc<Proxy>, listeners: Arc<Vec<Listener>>, admission: Admission) -> io::Result<Workers> {
-        let mut inboxes = Vec::new();
+    pub async fn start(proxy: &Arc<Proxy>) -> io::Result<Workers> {
+        let mut workers = Workers { inboxes: Vec::new(), stop_accepting: CancellationToken::new() };
         for index in 0..proxy.counters.len() {
-            let ((inbox, orders), (started, start), proxy) =
+            let ((inbox, jobs), (started, start), proxy) =
                 (mpsc::unbounded_channel(), oneshot::channel(), proxy.clone());
             let run = move || {
                 let mut runtime = Builder::new_current_thread();
-                match runtime.enable_all().event_interval(TASKS_IN_A_TURN).build_local(LocalOptions::default()) {
-                    Ok(runtime) => runtime.block_on(work(proxy, index, orders, started)),
+                runtime.enable_all().event_interval(TASKS_IN_A_TURN).max_blocking_threads(super::LOOKUP_THREADS);
+                match runtime.build_local(LocalOptions::default()) {
+                    Ok(runtime) => runtime.block_on(work(proxy, index, jobs, started)),
                     Err(error) => drop(started.send(Err(error))),
                 }
             };
             std::thread::Builder::new().name(format!("worker-{index}")).spawn(run)?;
             start.await.map_err(io::Error::other)??;
-            inboxes.push(inbox);
+            workers.inboxes.push(inbox);
         }
-        inboxes[0].send(Order::Accept(listeners, admission, inboxes.clone())).ok();
-        Ok(Workers(inboxes))
+        proxy.workers.set(workers.clone()).ok();
+        Ok(workers)
+    }
+
+    fn tell(&self, worker: usize, job: impl FnOnce(&Rc<Frontend<Worker>>) + Send + 'static) {
+        self.inboxes[worker].send(Box::new(job)).ok();
+    }
+
+    async fn ask<T: Send + 'static>(
+        &self,
+        worker: usize,
+        job: impl AsyncFnOnce(Rc<Frontend<Worker>>) -> T + Send + 'static,
+    ) -> Option<T> {
+        let (answer, wait) = oneshot::channel();
+        self.tell(worker, |frontend| {
+            drop(tokio::task::spawn_local(job(frontend.clone()).map(|outcome| answer.send(outcome).ok())))
+        });
+        wait.await.ok()
+    }
+
+    async fn ask_all<T: Send + 'static>(
+        &self,
+        job: impl AsyncFnOnce(Rc<Frontend<Worker>>) -> T + Clone + Send + 'static,
+    ) -> Vec<T> {
+        join_all((0..self.inboxes.len()).map(|worker| self.ask(worker, job.clone())))
+            .await
+            .into_iter()
+            .flatten()
+            .collect()
+    }
+
+    /// The first worker accepts, and deals the clients out in turn, starting with the `inherited`.
+    pub fn accept(&self, listeners: Arc<Vec<Listener>>, admission: Admission, inherited: Vec<Accepted>) {
+        let workers = self.clone();
+        self.tell(0, move |frontend| {
+            let (frontend, stop) = (frontend.clone(), workers.stop_accepting.clone());
+            tokio::task::spawn_local(stop.run_until_cancelled_owned(async move {
+                let turn = Cell::new(0);
+                let deal = |client| match turn.replace((turn.get() + 1) % workers.inboxes.len()) {
+                    0 => frontend.serve(client),
+                    other => workers.tell(other, |frontend| frontend.serve(client)),
+                };
+                inherited.into_iter().for_each(deal);
+                let accept_on = async |listener: &Listener| {
+                    if let Err(error) = listener.accept(&admission, &frontend.service.proxy.counters[0], &deal).await {
+                        tracing::error!(listener = %listener.endpoint, %error, "no longer accepting clients");
+                    }
+                };
+                join_all(listeners.iter().map(accept_on)).await
+            }));
+        });
     }
 
     pub async fn reload(&self, plan: &Arc<Plan>) {
-        self.order_all(|done| Order::Reload(plan.clone(), done)).await;
+        let plan = plan.clone();
+        self.ask_all(async move |frontend| frontend.service.router.reload(plan)).await;
     }
 
-    /// Stops accepting, and waits for the clients and the background requests.
+    pub async fn explain(&self, key: Key) -> Option<String> {
+        self.ask(0, async move |frontend| frontend.service.router.explain(&key)).await
+    }
+
+    /// Returns when each has had a turn.
+    pub async fn ping(&self) {
+        self.ask_all(async |_| ()).await;
+    }
+
+    /// Answers what the clients have sent, hangs up, and waits for the background requests.
     pub async fn drain(&self, timeout: Duration) {
-        if tokio::time::timeout(timeout, self.order_all(Order::Drain)).await.is_err() {
-            tracing::warn!("some clients were still busy at the end of --drain-timeout");
-        }
+        self.wind_down(Phase::Draining, timeout).await;
     }
 
-    async fn order_all(&self, order: impl Fn(oneshot::Sender<()>) -> Order) {
-        let send = |inbox: &Inbox| {
-            let (done, wait) = oneshot::channel();
-            inbox.send(order(done)).ok();
-            wait
+    /// The same, but keeps every connection that another process can take over.
+    pub async fn hand_over(&self, timeout: Duration) -> Vec<Handover> {
+        self.wind_down(Phase::HandingOver, timeout).await
+    }
+
+    async fn wind_down(&self, phase: Phase, timeout: Duration) -> Vec<Handover> {
+        // After this turn of the first worker, every client that it accepted is in some inbox.
+        self.stop_accepting.cancel();
+        self.ask(0, async |_| ()).await;
+        let deadline = Instant::now() + timeout;
+        let wind_down = async move |frontend: Rc<Frontend<Worker>>| {
+            frontend.enter(phase);
+            while frontend.has_clients() || !frontend.service.router.is_idle() {
+                if Instant::now() >= deadline {
+                    tracing::warn!("some requests were still under way at the end of --drain-timeout");
+                    break;
+                }
+                tokio::time::sleep(QUIET_POLL).await;
+            }
+            frontend.take_handovers()
         };
-        join_all(self.0.iter().map(send).collect::<Vec<_>>()).await;
+        self.ask_all(wind_down).await.into_iter().flatten().collect()
     }
 }
 
 async fn work(
     proxy: Arc<Proxy>,
     index: usize,
-    mut orders: mpsc::UnboundedReceiver<Order>,
+    mut jobs: mpsc::UnboundedReceiver<Job>,
     started: oneshot::Sender<io::Result<()>>,
 ) {
     let (counters, settings) = (proxy.counters[index].clone(), proxy.options.frontend);
     let links = Links::new(proxy.fleet.clone(), index, counters.clone());
     let router = Router::new(proxy.plan(), proxy.options.route, links);
     let frontend = Frontend::new(Worker { proxy, router }, settings, counters);
-    started.send(Ok(())).ok();
-
     tokio::task::spawn_local(allocator::give_back_regularly());
-    let mut accepting: Option<JoinHandle<()>> = None;
-    while let Some(order) = orders.recv().await {
-        match order {
-            Order::Serve(client) => frontend.serve(client),
-            Order::Accept(listeners, admission, inboxes) => {
-                accepting = Some(tokio::task::spawn_local(accept(frontend.clone(), listeners, admission, inboxes)));
-            }
-            Order::Reload(plan, done) => {
-                frontend.service.router.reload(plan);
-                done.send(()).ok();
-            }
-            Order::Drain(done) => {
-                accepting.take().inspect(JoinHandle::abort);
-                tokio::task::spawn_local(drain(frontend.clone()).map(|()| done.send(())));
-            }
-        }
-    }
-    // The process is about to end, and tearing the runtime down would only delay it.
-    std::future::pending().await
-}
-
-async fn accept(
-    frontend: Rc<Frontend<Worker>>,
-    listeners: Arc<Vec<Listener>>,
-    admission: Admission,
-    inboxes: Vec<Inbox>,
-) {
-    let turn = Cell::new(0);
-    let deal = |client| match turn.replace((turn.get() + 1) % inboxes.len()) {
-        0 => frontend.serve(client),
-        other => drop(inboxes[other].send(Order::Serve(client))),
-    };
-    let counters = &frontend.service.proxy.counters[0];
-    let accept_on = async |listener: &Listener| {
-        if let Err(error) = listener.accept(&admission, counters, &deal).await {
-            tracing::error!(listener = %listener.endpoint, %error, "no longer accepting clients");
-        }
-    };
-    join_all(listeners.iter().map(accept_on)).await;
-}
-
-async fn drain(frontend: Rc<Frontend<Worker>>) {
-    frontend.drain();
-    while frontend.has_clients() || !frontend.service.router.is_idle() {
-        tokio::time::sleep(DRAIN_POLL).await;
+    started.send(Ok(())).ok();
+    while let Some(job) = jobs.recv().await {
+        job(&frontend);
     }
 }
 
@@ -150,11 +177,11 @@ struct Worker {
 }
 
 impl Service for Worker {
-    #[inline]
+    #[inline(always)]
     fn send(&self, request: Rc<Request>, to: ReplyTo) {
-        match admin_keys::name_in(&request) {
-            Some(name) => to.send(admin_keys::answer(name, &self.proxy, &self.router)),
-            None => self.router.send(request, to),
+        match admin_keys::is_one(&request) {
+            true => admin_keys::answer(&request, &self.proxy, &self.router, to),
+            false => self.router.send(request, to),
         }
     }
 

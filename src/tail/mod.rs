@@ -166,9 +166,11 @@ async fn serve_metrics(chosen: Option<SocketAddr>, metrics: &Metrics) -> Result<
     let address = listener.local_addr().unwrap_or(address);
     tracing::info!("serving metrics at http://{address}/metrics");
     let registry = metrics.registry.clone();
-    tokio::spawn(http::serve(listener, move |uri| match uri.path() {
-        "/metrics" => http::metrics(&registry),
-        _ => http::text(StatusCode::NOT_FOUND, "try /metrics\n"),
+    tokio::spawn(http::serve(listener, move |visit| {
+        std::future::ready(match visit.uri.path() {
+            "/metrics" => http::metrics(&registry),
+            _ => http::text(StatusCode::NOT_FOUND, "try /metrics\n"),
+        })
     }));
     Ok(())
 }

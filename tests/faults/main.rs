@@ -45,7 +45,7 @@ fn run(file: &str, style: Style, flags: &[&str], faults: u64, seed: u64) -> Vec<
         rig.proxy.wait_for(rig.name(server), "up");
     }
     support::wait_until("nothing is under way", || {
-        rig.proxy.metric("server_outstanding_requests") + rig.proxy.metric("server_deletes_owed") == 0
+        rig.proxy.outstanding() + rig.proxy.metric("server_deletes_owed") == 0
     });
     history.extend(rig.servers.iter().flat_map(|server| clients::read_everything(server.client())));
     history

@@ -176,7 +176,7 @@ fn sigterm_answers_what_is_under_way_and_takes_nothing_new() {
     rig.servers[0].freeze();
     halfway.send("set j 0 0 2\r\nv");
     waiting.send("set k 0 0 1\r\nv\r\n");
-    wait_until("the set is sent", || rig.proxy.metric("server_outstanding_requests") == 1);
+    wait_until("the set is sent", || rig.proxy.outstanding() == 1);
     rig.proxy.process().signal(Signal::TERM);
     wait_until("the listener is closed", || Client::try_connect(&rig.proxy.address).is_err());
     assert!(idle.read_through(b"anything").is_err());

@@ -69,7 +69,13 @@ impl Commands {
                 )
             }
             8 if self.random.u8(..4) == 0 => format!("set counter{} 0 0 5\r\n50000\r\n", self.random.u8(..3)),
-            8 => format!("{} {} {}{}\r\n", self.pick(&["incr", "decr"]), self.counter(), self.random.u8(..), self.noreply()),
+            8 => format!(
+                "{} {} {}{}\r\n",
+                self.pick(&["incr", "decr"]),
+                self.counter(),
+                self.random.u8(..),
+                self.noreply()
+            ),
             9 => format!("touch {key} {}{}\r\n", self.ttl(), self.noreply()),
             10 => format!("cas {key} 0 0 1 {}{}\r\nc\r\n", u64::MAX - 1, self.noreply()),
             _ => format!("delete {key}{}{}\r\n", self.pick(&["", " 0"]), self.noreply()),
@@ -94,7 +100,9 @@ impl Commands {
         );
         let mut key = if name == "ma" { self.counter() } else { self.key() };
         if self.random.u8(..4) == 0 && key.len() < 100 {
-            key = STANDARD.encode(self.pick(&[&key, &key, "two words"]));
+            // memcached echoes such a key in base64 or not, by how the item was stored.
+            let odd = if flags.contains(&"k") { &key } else { "two words" };
+            key = STANDARD.encode(self.pick(&[&key, &key, odd]));
             flags.push("b");
         }
         self.random.shuffle(&mut flags);

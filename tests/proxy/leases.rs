@@ -181,7 +181,7 @@ fn a_herd_waits_for_one_fill_and_shares_its_polling() {
     let reads = || rig.servers.iter().map(|server| server.stat("cmd_get")).sum::<u64>();
     let before = reads();
     wait_until("the key has been polled", || reads() > before + 2);
-    assert_eq!(second.metric("server_outstanding_requests") / 2, 0, "one poll serves them all");
+    assert_eq!(second.outstanding() / 2, 0, "one poll serves them all");
     filler.set("k", "fill");
     assert!(
         herd.iter_mut().all(|client| client.read_through(b"END\r\n").unwrap() == b"VALUE k 0 4\r\nfill\r\nEND\r\n")

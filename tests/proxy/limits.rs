@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpListener;
 
 use crate::SHORT_TIMEOUT;
-use crate::support::{Client, Memcached, Proxy, Rig, http_get, keys, wait_until};
+use crate::support::{Client, Memcached, Proxy, Rig, http_get, keys, one_pool, wait_until};
 
 const MIB: u64 = 1 << 20;
 
@@ -17,7 +17,7 @@ fn capped(shell: &str, flags: &[&str]) -> (Memcached, Proxy) {
 }
 
 fn one_server(address: &str) -> String {
-    format!(r#"{{"pools": {{"p": {{"servers": ["{address}"]}}}}, "route": "PoolRoute|p"}}"#)
+    one_pool(serde_json::json!({"servers": [address]}))
 }
 
 fn wait_for_memory_back(proxy: &Proxy, before: u64) {

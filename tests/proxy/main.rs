@@ -3,8 +3,12 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod admin;
+mod binary;
 mod command_line;
 mod differential;
+mod dns;
+mod examples;
 mod journal;
 mod leases;
 mod limits;
@@ -17,6 +21,10 @@ mod replicas;
 mod route_files;
 mod routes;
 mod stats;
+mod tls;
+mod udp;
+mod upgrade;
+mod window;
 
 const GUTTER: &str = r#"{"type": "GutterRoute", "child": "PoolRoute|main", "gutter": "PoolRoute|gutter", "ttl": 600}"#;
 

@@ -297,6 +297,8 @@ fn memcached_restarted_with_its_data_is_owed_what_it_missed() {
     server.process.signal(rustix::process::Signal::USR1);
     assert_eq!(server.process.exit_code(), Some(0));
     assert_eq!(client.ask("delete k0"), "NOT_FOUND");
+    // memcached drops its data if it starts in the second in which it stopped.
+    std::thread::sleep(std::time::Duration::from_millis(1100));
     server.start_again();
     proxy.wait_for(&server.address, "up");
     assert_eq!(client.ask("get k0 k1"), "VALUE k1 0 3|old|END");

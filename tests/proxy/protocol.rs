@@ -146,7 +146,7 @@ fn a_get_does_not_join_one_that_is_already_on_the_wire() {
     rig.servers[0].freeze();
     for (client, sent) in [(&mut first, 1), (&mut second, 2)] {
         client.send("get k\r\n");
-        wait_until("the get is sent", || rig.proxy.metric("server_outstanding_requests") == sent);
+        wait_until("the get is sent", || rig.proxy.outstanding() == sent);
     }
     rig.servers[0].thaw();
     assert_eq!((first.line(), second.line()), ("VALUE k 0 1".into(), "VALUE k 0 1".into()));
@@ -164,7 +164,7 @@ fn replies_do_not_wait_for_a_slow_one_behind_them() {
     rig.servers[1].freeze();
     client.send("get quick\r\nget slow\r\n");
     assert_eq!(client.line(), "END");
-    assert_eq!(rig.proxy.metric("server_outstanding_requests"), 1);
+    assert_eq!(rig.proxy.outstanding(), 1);
 }
 
 #[test]

@@ -94,15 +94,14 @@ fn a_background_write_that_a_crash_cuts_short_is_owed() {
 
 #[test]
 fn a_cas_is_decided_by_the_replica_that_gave_it() {
-    let rig = Rig::from_file("replicated.json", &[]);
+    let route = r#"{"type": "OperationSelectorRoute", "operation_policies": {"gets": "PoolRoute|a", "get": "PoolRoute|b"}, "default_policy": "AllSyncRoute|Pool|all"}"#;
+    let rig = Rig::start(2, route, &[]);
     let mut client = rig.client();
     client.set("k", "old");
     wait_until("both replicas have it", || rig.values("k") == ["old", "old"]);
     let cas = client.last_word("gets k");
-    assert_eq!(client.ask(&format!("cas k 0 0 3 {cas}|new|get k")), "STORED|VALUE k 0 3|new|END");
-    let mut values = rig.values("k");
-    values.sort();
-    assert_eq!(values, ["-", "new"]);
+    assert_eq!(client.ask(&format!("cas k 0 0 3 {cas}|new|get k")), "STORED|END");
+    assert_eq!(rig.values("k"), ["new", "-"]);
 }
 
 #[test]
@@ -114,7 +113,7 @@ fn a_background_write_that_takes_two_steps_is_not_overtaken() {
     assert_eq!(client.ask("replace k 0 0 1|2|get k|set k 0 0 1|3"), "STORED|END|STORED");
     rig.wires[1].restore();
     wait_until("the replica, whose order is in doubt, has nothing", || {
-        rig.proxy.metric("server_outstanding_requests") == 0 && rig.values("k") == ["3", "-"]
+        rig.proxy.outstanding() == 0 && rig.values("k") == ["3", "-"]
     });
     assert_eq!(client.ask("set j 0 0 1|1|get j|replace j 0 0 1|2"), "STORED|VALUE j 0 1|1|END|STORED");
     wait_until("an uncontested one lands", || rig.values("j") == ["2", "2"]);

@@ -203,7 +203,7 @@ fn a_shadow_gets_its_share_of_the_keys_and_its_own_lease_tokens() {
     let (rig, keys) = (rig(2, json!({"type": "PoolRoute", "pool": "a", "shadows": shadows})), keys("k", 400));
     let mut client = rig.client();
     client.set_all(&keys, "v");
-    wait_until("the shadow has been answered", || rig.proxy.metric("server_outstanding_requests") == 0);
+    wait_until("the shadow has been answered", || rig.proxy.outstanding() == 0);
     let shadowed = rig.held_by(1, &keys);
     assert!((150..250).contains(&shadowed.len()));
 

@@ -30,7 +30,7 @@ fn one_slow_reply_in_a_hundred_shows_with_its_server_named() {
     (0..99).for_each(|_| _ = client.get("k"));
     rig.servers[0].freeze();
     client.send("get k\r\n");
-    wait_until("the get is sent", || rig.proxy.metric("server_outstanding_requests") == 1);
+    wait_until("the get is sent", || rig.proxy.outstanding() == 1);
     // This is the slowness itself, not a wait for anything.
     std::thread::sleep(std::time::Duration::from_millis(101));
     rig.servers[0].thaw();

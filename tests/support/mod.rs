@@ -2,6 +2,7 @@
 
 #![allow(dead_code, unused_imports, reason = "each test binary uses its own part of the harness")]
 
+mod certificates;
 mod client;
 mod host;
 mod memcached;
@@ -10,10 +11,11 @@ mod proxy;
 mod relay;
 mod rig;
 
+pub use certificates::{Authority, Identity};
 pub use client::{Client, http_get};
 pub use host::Host;
 pub use memcached::Memcached;
 pub use process::{DEADLINE, Process, free_port, output_of, wait_until};
 pub use proxy::{BINARY, Proxy, memrouter};
 pub use relay::Relay;
-pub use rig::{Rig, keys};
+pub use rig::{Rig, keys, one_pool};

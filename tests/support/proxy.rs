@@ -143,11 +143,18 @@ impl Proxy {
     /// The sum of the series that start with `memrouter_` and then `start`, of which there must be one.
     #[track_caller]
     pub fn metric(&self, start: &str) -> u64 {
+        self.series(start).into_iter().reduce(|sum, value| sum + value).unwrap_or_else(|| panic!("there is no {start}"))
+    }
+
+    /// Requests that servers have not answered. A server has no such series until it is first used.
+    pub fn outstanding(&self) -> u64 {
+        self.series("server_outstanding_requests").iter().sum()
+    }
+
+    fn series(&self, start: &str) -> Vec<u64> {
         let (page, start) = (self.page("/metrics"), format!("memrouter_{start}"));
         let value = |line: &str| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap() as u64;
-        let values: Vec<u64> = page.lines().filter(|line| line.starts_with(&start)).map(value).collect();
-        assert!(!values.is_empty(), "there is no {start}");
-        values.iter().sum()
+        page.lines().filter(|line| line.starts_with(&start)).map(value).collect()
     }
 
     pub fn is(&self, server: &str, state: &str) -> bool {

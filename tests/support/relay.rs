@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::thread;
 
-use super::wait_until;
+use super::{free_port, wait_until};
 
 pub struct Relay {
     pub address: String,
@@ -28,7 +28,7 @@ struct State {
 
 impl Relay {
     pub fn to(server: &str) -> Relay {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let listener = TcpListener::bind(("127.0.0.1", free_port())).unwrap();
         let relay = Relay { address: listener.local_addr().unwrap().to_string(), state: Arc::default() };
         let (state, server) = (relay.state.clone(), server.to_owned());
         thread::spawn(move || {

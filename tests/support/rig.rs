@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use serde_json::{Map, json};
+use serde_json::{Map, Value, json};
 
 use super::{Client, Memcached, Proxy, Relay};
 
@@ -15,6 +15,11 @@ pub struct Rig {
 
 pub fn keys(prefix: &str, count: usize) -> Vec<String> {
     (0..count).map(|number| format!("{prefix}{number}")).collect()
+}
+
+/// The route file that sends everything to this pool.
+pub fn one_pool(pool: Value) -> String {
+    json!({"pools": {"main": pool}, "route": "PoolRoute|main"}).to_string()
 }
 
 impl Rig {
@@ -39,7 +44,10 @@ impl Rig {
     }
 
     pub fn with(servers: usize, flags: &[&str], routes: impl FnOnce(&[&str]) -> String) -> Rig {
-        let servers: Vec<_> = (0..servers).map(|_| Memcached::start()).collect();
+        Rig::over((0..servers).map(|_| Memcached::start()).collect(), flags, routes)
+    }
+
+    pub fn over(servers: Vec<Memcached>, flags: &[&str], routes: impl FnOnce(&[&str]) -> String) -> Rig {
         let wires: Vec<_> = servers.iter().map(|server| Relay::to(&server.address)).collect();
         let addresses: Vec<_> = wires.iter().map(|wire| wire.address.as_str()).collect();
         Rig { proxy: Proxy::start(&routes(&addresses), flags), servers, wires }

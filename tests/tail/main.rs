@@ -12,6 +12,7 @@ mod tailer;
 
 mod comments;
 mod delivery;
+mod regions;
 mod replica;
 mod rows;
 mod schema;

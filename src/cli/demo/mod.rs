@@ -88,7 +88,7 @@ async fn play(keep: bool) -> Result<(), Failure> {
 
     if keep {
         say(format_args!(
-            "\nStill serving on {}, with metrics at http://{}/metrics. Ctrl-C stops it.",
+            "\nStill serving on {}, with a status page at http://{}/. Ctrl-C stops it.",
             rig.proxy, rig.admin
         ));
         std::future::pending::<()>().await;

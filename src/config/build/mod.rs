@@ -10,8 +10,9 @@ mod lint;
 mod pools;
 mod root;
 mod routes;
+mod transport;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use indexmap::{IndexMap, IndexSet};
@@ -19,7 +20,7 @@ use indexmap::{IndexMap, IndexSet};
 use super::files::Files;
 use super::json::Json;
 use super::report::{Report, Severity};
-use super::{Node, NodeId, Plan, Server, Settings, Sources};
+use super::{Discovery, Node, NodeId, Plan, Server, Settings, Sources};
 use item::Item;
 use pools::BuiltPool;
 
@@ -48,6 +49,8 @@ pub fn plan(document: Json, settings: &Settings, files: &mut Files, report: &Rc<
         open_handles: Vec::new(),
         nesting: 0,
         entries: 0,
+        discoveries: BTreeSet::new(),
+        warned_of_tls: false,
     };
     let root = builder.document(&Item::new(document.clone(), report))?;
     builder.lint(root);
@@ -56,6 +59,7 @@ pub fn plan(document: Json, settings: &Settings, files: &mut Files, report: &Rc<
         root,
         servers: builder.servers.into_iter().collect(),
         pools: builder.pools.values().map(|pool| pool.summary()).collect(),
+        discoveries: builder.discoveries,
         preprocessed: document.to_serde(),
         sources: Sources::default(),
         warnings: Vec::new(),
@@ -81,6 +85,8 @@ struct Builder<'a> {
     open_handles: Vec<Rc<str>>,
     nesting: usize,
     entries: usize,
+    discoveries: BTreeSet<Discovery>,
+    warned_of_tls: bool,
 }
 
 struct Shape {

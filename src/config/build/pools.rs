@@ -1,16 +1,18 @@
 //! Pools: finding one's definition, inheritance, timeouts and its servers.
 
+use std::collections::HashSet;
 use std::rc::Rc;
 use std::time::Duration;
 
 use super::fields::Fields;
 use super::item::Item;
+use super::transport::Member;
 use super::{Builder, MAX_NESTING};
 use crate::config::files::Purpose;
 use crate::config::json::Value;
-use crate::config::plan::{Unusable, check_protocol, check_security};
+use crate::config::plan::Unusable;
 use crate::config::report::{Severity, suggestion};
-use crate::config::{Address, Node, NodeId, Pool, PoolId, Server, ServerId};
+use crate::config::{Address, Discovery, Node, NodeId, Pool, PoolId, Server, ServerId};
 
 pub struct BuiltPool {
     pub name: Rc<str>,
@@ -18,6 +20,8 @@ pub struct BuiltPool {
     pub weights: Option<Item>,
     pub tags: Option<Item>,
     pub error_on_empty: bool,
+    /// Whether DNS names any of its servers.
+    pub discovers: bool,
     pub slots: Vec<NodeId>,
     servers: Vec<ServerId>,
 }
@@ -115,12 +119,11 @@ impl Builder<'_> {
     }
 
     fn build_pool(&mut self, name: Rc<str>, fields: &Fields) -> Option<BuiltPool> {
-        check_transport(fields);
         check_unused(fields);
         let keep_routing_prefix = fields.flag("keep_routing_prefix", false);
         let (weights, tags) = (fields.get("weights").cloned(), fields.get("tags").cloned());
         let error_on_empty = fields.flag("error_on_empty", true);
-        let slots = self.slots(fields)?;
+        let (slots, discovers) = self.slots(fields)?;
         let pool = PoolId(self.pools.len());
         let mut servers = Vec::new();
         let slots = slots.into_iter().map(|slot| match slot {
@@ -132,15 +135,18 @@ impl Builder<'_> {
                     pool,
                     index,
                     keep_routing_prefix,
-                    journal: !self.settings.asynclog_disabled,
+                    // Nothing could be delivered to a server that has no address.
+                    journal: !self.settings.asynclog_disabled
+                        && !matches!(self.servers[server.0].address, Address::Unresolved(_)),
                 };
                 self.add(&origin, leaf)
             }
         });
-        Some(BuiltPool { slots: slots.collect(), name, weights, tags, error_on_empty, servers })
+        Some(BuiltPool { slots: slots.collect(), name, weights, tags, error_on_empty, discovers, servers })
     }
 
-    fn slots(&mut self, fields: &Fields) -> Option<Vec<Slot>> {
+    fn slots(&mut self, fields: &Fields) -> Option<(Vec<Slot>, bool)> {
+        let transport = self.transport(fields);
         let (timeout, connect_timeout) = self.timeouts(fields);
         let port = |name| fields.optional(name, |port| port.integer(1..=u16::MAX));
         let port = port("port_override_cross_dc").or(port("port_override"));
@@ -148,24 +154,40 @@ impl Builder<'_> {
         let copies = 1 + fanout.unwrap_or(0);
         let entries = fields.required("servers", Item::array)?;
         self.spend(&fields.item, entries.len().saturating_mul(copies))?;
-        let mut slots = Vec::new();
-        for (index, entry) in entries.iter().enumerate() {
-            let address = match entry.json.value() {
-                Value::String(text) => usable(entry, Address::parse(text, port)),
-                Value::Object(_) => {
+        let (mut slots, mut discovers) = (Vec::new(), false);
+        let mut present: HashSet<Address> = HashSet::new();
+        for entry in &entries {
+            let text = entry.json.as_str();
+            let members = match (text, entry.json.value()) {
+                (Some(text), _) => self.members(entry, text, port, &transport),
+                (_, Value::Object(_)) => {
                     slots.push(Slot::Route(self.one(entry)));
                     continue;
                 }
                 _ => entry.expect(None, "an address or a route object"),
             };
-            let Some(address) = address else {
+            let Some(members) = members else {
                 slots.push(Slot::Route(self.stand_in(entry)));
                 continue;
             };
-            let (server, _) = self.servers.insert_full(Server { address, timeout, connect_timeout });
-            slots.extend((0..copies).map(|_| Slot::Server(ServerId(server), index, entry.clone())));
+            let discovered = text.is_some_and(|text| Discovery::parse(text).is_some());
+            discovers |= discovered;
+            for Member { address, tls } in members {
+                if !present.insert(address.clone()) && discovered {
+                    continue;
+                }
+                let (server, _) = self.servers.insert_full(Server {
+                    address,
+                    timeout,
+                    connect_timeout,
+                    tls,
+                    udp_gets: transport.udp_gets,
+                });
+                let index = slots.len() / copies;
+                slots.extend((0..copies).map(|_| Slot::Server(ServerId(server), index, entry.clone())));
+            }
         }
-        Some(slots)
+        Some((slots, discovers))
     }
 
     /// For requests, and for connecting.
@@ -186,24 +208,12 @@ impl Builder<'_> {
     }
 }
 
-fn usable<T>(item: &Item, result: Result<T, Unusable>) -> Option<T> {
+pub(super) fn usable<T>(item: &Item, result: Result<T, Unusable>) -> Option<T> {
     let report = |error: Unusable| match error.unsupported {
         true => item.report(Severity::Refusal, error.why),
         false => item.error(error.why),
     };
     result.map_err(report).ok()
-}
-
-/// Servers are spoken to in plain text over TCP; a pool that wants otherwise is refused.
-fn check_transport(fields: &Fields) {
-    fields.optional("protocol", |item| usable(item, check_protocol(&item.string()?.to_ascii_lowercase())));
-    for name in ["security_mech", "security_mech_cross_dc", "security_mech_within_dc"] {
-        fields.optional(name, |item| usable(item, check_security(&item.string()?)));
-    }
-    if fields.flag("use_ssl", false) && !fields.has("security_mech") {
-        fields.refuse(&["use_ssl"]);
-    }
-    fields.refuse(&["tls", "udp_gets"]);
 }
 
 /// Fields that change nothing here, checked so that a file means the same to mcrouter.

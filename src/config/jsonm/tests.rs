@@ -7,7 +7,7 @@ fn expand(macros: Value, out: Value) -> Result<Value, String> {
     let mut settings = Settings { route_prefix: "/eu/c1/".parse().unwrap(), host_id: 77, ..Settings::default() };
     let params = [("tier", "web"), ("hostid", "forged")];
     settings.config_params = params.map(|(k, v)| (k.into(), v.into())).into();
-    match load(&Source::Text(file.to_string()), &settings) {
+    match load(&Source::Text(file.to_string()), None, &settings) {
         Ok(plan) => Ok(plan.preprocessed["out"].clone()),
         Err(problems) => Err(problems.to_string()),
     }
@@ -172,7 +172,7 @@ fn an_error_in_a_macro_names_both_the_macro_and_its_caller() {
   "macros": {"m": {"type": "macroDef", "result": {"a": "%nope%"}}},
   "route": {"children": ["@m", "@fail(second)"]}
 }"#;
-    let problems = load(&Source::Text(file.into()), &Settings::default()).unwrap_err();
+    let problems = load(&Source::Text(file.into()), None, &Settings::default()).unwrap_err();
     assert_eq!(
         problems.to_string(),
         "<config>:2:56: route.children[0]: no variable or constant named \"nope\"\n\

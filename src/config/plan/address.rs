@@ -5,6 +5,8 @@ use std::net::Ipv6Addr;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use super::Discovery;
+
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Address {
     /// `host` is a name or an IP address. IPv6 is in its shortest form, without brackets.
@@ -13,6 +15,8 @@ pub enum Address {
         port: u16,
     },
     Unix(PathBuf),
+    /// Stands in for the members that DNS has yet to name. It is always down.
+    Unresolved(Discovery),
 }
 
 /// Why an address, or a pool's default for one of its parts, cannot be used.
@@ -38,7 +42,8 @@ impl<T: Into<String>> From<T> for Unusable {
 impl Address {
     /// Reads `host:port[:protocol[:security[:compression]]]` or
     /// `unix:path[:protocol[:security]]`. With an override the port may be left out.
-    pub(in crate::config) fn parse(text: &str, port_override: Option<u16>) -> Result<Self, Unusable> {
+    /// Gives the address, and whether it asks for TLS if it says.
+    pub(in crate::config) fn parse(text: &str, port_override: Option<u16>) -> Result<(Self, Option<bool>), Unusable> {
         Self::parse_parts(text, port_override)
             .map_err(|error| Unusable { why: format!("cannot use the address {text:?}: {}", error.why), ..error })
     }
@@ -50,33 +55,28 @@ impl Address {
             Self::Tcp { host, port: 11211 } => host.clone(),
             Self::Tcp { host, port } => format!("{host}:{port}"),
             Self::Unix(path) => format!("{}:", path.display()),
+            Self::Unresolved(discovery) => discovery.to_string(),
         }
     }
 
-    fn parse_parts(text: &str, port_override: Option<u16>) -> Result<Self, Unusable> {
+    fn parse_parts(text: &str, port_override: Option<u16>) -> Result<(Self, Option<bool>), Unusable> {
         if let Some(rest) = text.strip_prefix("unix:") {
             let (path, options) = split_part(rest);
             if path.is_empty() || path.contains(char::is_control) {
                 return Err("write unix:/path/to/socket".into());
             }
-            check_options(options)?;
-            return Ok(Self::Unix(path.into()));
+            return Ok((Self::Unix(path.into()), check_options(options)?));
         }
         let (host, rest) = split_host(text)?;
         let (port, options) = split_part(rest);
         let written = port.parse().ok().filter(|&port| port != 0);
-        if written.is_none() && matches!(host.as_str(), "dns" | "dnssrv") {
-            let why = format!("\"{host}:\" members are not supported yet");
-            return Err(Unusable::unsupported(why));
-        }
         let port = match (port_override, written) {
             (Some(forced), _) if port.is_empty() || written.is_some() => forced,
             (None, Some(port)) => port,
             _ if port.is_empty() => return Err("it has no port; write host:port".into()),
             _ => return Err("the port must be a number from 1 to 65535".into()),
         };
-        check_options(options)?;
-        Ok(Self::Tcp { host, port })
+        Ok((Self::Tcp { host, port }, check_options(options)?))
     }
 }
 
@@ -108,18 +108,16 @@ fn is_plain(text: &str) -> bool {
     text.len() <= 255 && !text.contains(|c: char| c.is_whitespace() || c.is_control())
 }
 
-fn check_options(options: &str) -> Result<(), Unusable> {
+fn check_options(options: &str) -> Result<Option<bool>, Unusable> {
     let (protocol, rest) = split_part(options);
     let (security, compression) = split_part(rest);
     if !protocol.is_empty() {
         check_protocol(protocol)?;
     }
-    if !security.is_empty() {
-        check_security(security)?;
-    }
+    let tls = (!security.is_empty()).then(|| wants_tls(security)).transpose()?;
     match compression {
         // Only Meta's own transports compress, so over text both mean the same.
-        "" | "compressed" | "notcompressed" => Ok(()),
+        "" | "compressed" | "notcompressed" => Ok(tls),
         other => Err(format!("expected \"compressed\" or \"notcompressed\", found {other:?}").into()),
     }
 }
@@ -134,13 +132,14 @@ pub(in crate::config) fn check_protocol(name: &str) -> Result<(), Unusable> {
     }
 }
 
-pub(in crate::config) fn check_security(name: &str) -> Result<(), Unusable> {
-    match name {
-        "plain" => Ok(()),
-        "ssl" | "tls_to_plain" | "fizz" | "ktls12" => {
-            Err(Unusable::unsupported(format!("TLS to servers ({name:?}) is not supported yet")))
+pub(in crate::config) fn wants_tls(security: &str) -> Result<bool, Unusable> {
+    match security {
+        "plain" => Ok(false),
+        "ssl" | "fizz" | "ktls12" => Ok(true),
+        "tls_to_plain" => {
+            Err(Unusable::unsupported(r#""tls_to_plain" is not supported; memcached takes "ssl""#.into()))
         }
-        _ => Err(format!("unknown security {name:?}; expected \"plain\"").into()),
+        _ => Err(format!("unknown security {security:?}; expected \"plain\" or \"ssl\"").into()),
     }
 }
 
@@ -148,7 +147,13 @@ impl FromStr for Address {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        Self::parse(text, None).map_err(|error| error.why)
+        if let Some(discovery) = Discovery::parse(text) {
+            return Ok(Self::Unresolved(discovery?));
+        }
+        match Self::parse(text, None).map_err(|error| error.why)? {
+            (_, Some(true)) => Err(format!("{text:?} asks for TLS, which needs a route file")),
+            (address, _) => Ok(address),
+        }
     }
 }
 
@@ -158,6 +163,7 @@ impl fmt::Display for Address {
             Self::Tcp { host, port } if host.contains(':') => format!("[{host}]:{port}"),
             Self::Tcp { host, port } => format!("{host}:{port}"),
             Self::Unix(path) => format!("unix:{}", path.display()),
+            Self::Unresolved(discovery) => discovery.to_string(),
         })
     }
 }
@@ -195,7 +201,6 @@ mod tests {
             ("/run/mc.sock", "unix:/run/mc.sock"),
             ("cache1:11211:ascii:ssl", "TLS"),
             ("cache1:11211:caret", "\"caret\" protocol"),
-            ("dnssrv:_mc._tcp.example", "\"dnssrv:\" members"),
         ] {
             let error = written.parse::<Address>().unwrap_err();
             assert!(error.contains(advice), "{error}");
@@ -205,7 +210,7 @@ mod tests {
     #[test]
     fn an_override_replaces_or_supplies_the_port() {
         for written in ["cache1", "cache1:1", "cache1::ascii"] {
-            let address = Address::parse(written, Some(5000)).unwrap();
+            let (address, _) = Address::parse(written, Some(5000)).unwrap();
             assert_eq!(address.to_string(), "cache1:5000");
         }
     }

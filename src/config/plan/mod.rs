@@ -3,21 +3,26 @@
 
 mod address;
 mod error_kind;
+mod label;
 pub mod node;
 mod operation;
 mod prefix;
+mod transport;
 mod walk;
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Index;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use address::Address;
-pub(super) use address::{Unusable, check_protocol, check_security};
+pub(super) use address::{Unusable, check_protocol, wants_tls};
 pub use error_kind::{ErrorKind, ErrorSet};
 pub use node::Node;
 pub use operation::Operation;
 pub use prefix::RoutingPrefix;
+pub use transport::{Discovery, Identity, Tls, Verify};
 
 use super::Problem;
 
@@ -33,6 +38,8 @@ pub struct Plan {
     pub servers: Vec<Server>,
     /// The pools that some route names.
     pub pools: Vec<Pool>,
+    /// The entries of those pools that DNS fills in.
+    pub discoveries: BTreeSet<Discovery>,
     /// The file after macro expansion.
     pub preprocessed: serde_json::Value,
     pub sources: Sources,
@@ -82,6 +89,8 @@ pub struct Server {
     pub timeout: Duration,
     /// Never longer than `timeout`.
     pub connect_timeout: Duration,
+    pub tls: Option<Arc<Tls>>,
+    pub udp_gets: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -102,6 +111,8 @@ pub struct Sources {
     pub pools: Vec<SourceFile>,
     /// Paths that could not be read. The plan may change when one appears.
     pub missing: Vec<PathBuf>,
+    /// The bytes of each file, to make the plan again whatever has become of the files.
+    pub(in crate::config) contents: BTreeMap<PathBuf, Vec<u8>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

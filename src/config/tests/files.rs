@@ -9,7 +9,7 @@ fn load_in(directory: &Path, files: &[(&str, &[u8])]) -> Result<Plan, Problems> 
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(path, contents).unwrap();
     }
-    load(&Source::File(directory.join(files[0].0)), &Settings::default())
+    load(&Source::File(directory.join(files[0].0)), None, &Settings::default())
 }
 
 #[test]
@@ -84,7 +84,7 @@ fn an_error_in_an_import_points_into_that_file() {
 fn a_missing_file_is_named_and_watched() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("absent.json");
-    let problems = load(&Source::File(path.clone()), &Settings::default()).unwrap_err();
+    let problems = load(&Source::File(path.clone()), None, &Settings::default()).unwrap_err();
     assert!(problems.to_string().contains("absent.json: cannot read it: No such file"));
     assert_eq!(problems.paths, [path]);
 }

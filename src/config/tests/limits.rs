@@ -35,7 +35,7 @@ fn deep_or_huge_text_is_refused() {
     for (text, limit) in
         [(nested(252), "nest more than 250"), (nested(100_000), "nesting depth"), (" ".repeat(17 << 20), "16 MiB")]
     {
-        let problems = load(&Source::Text(text), &Settings::default()).unwrap_err();
+        let problems = load(&Source::Text(text), None, &Settings::default()).unwrap_err();
         assert!(problems.to_string().contains(limit), "{problems}");
     }
 }

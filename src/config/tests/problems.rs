@@ -11,7 +11,7 @@ fn every_error_is_told_with_its_place_in_file_order() {
             "children": ["PoolRoute|main", "PoolRoute|mian", "main"]},
   "pools": {"main": {"servers": ["h:1", "h"]}}
 }"#;
-    let problems = load(&Source::Text(text.into()), &Settings::default()).unwrap_err();
+    let problems = load(&Source::Text(text.into()), None, &Settings::default()).unwrap_err();
     let expected = [
         r#"<config>:2:58: route.failover_errors[0]: no error named "timout"; did you mean "timeout"?"#,
         r#"<config>:3:44: route.children[1]: no pool named "mian"; did you mean "main"?"#,
@@ -55,11 +55,7 @@ fn what_is_not_built_is_refused_by_name_even_in_a_shadow() {
         (json!({"type": "PoolRoute", "pool": "a", "shard_splits": {}}), "shard_splits"),
         (json!({"type": "PoolRoute", "pool": "a", "hash": "WeightedCh3Rv"}), "WeightedCh3Rv"),
         (json!({"type": "FailoverRoute", "children": "Pool|a", "failover_policy": policy}), "RendezvousPolicy"),
-        (on_pool("use_ssl", json!(true)), "use_ssl"),
-        (on_pool("security_mech", json!("ssl")), "TLS"),
-        (on_pool("tls", json!({})), "tls"),
-        (on_pool("udp_gets", json!(true)), "udp_gets"),
-        (on_pool("servers", json!(["dns:cache:11211"])), "dns:"),
+        (on_pool("security_mech", json!("tls_to_plain")), "tls_to_plain"),
     ] {
         let shadowed = json!({"type": "PoolRoute", "pool": "b", "shadows": [{"target": route}]});
         let errors = errors(&file(shadowed));

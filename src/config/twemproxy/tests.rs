@@ -4,7 +4,7 @@ use crate::config::{Settings, Source, load};
 /// The imported route file, which must load without a warning.
 fn imported(yaml: &str) -> (Value, Imported) {
     let imported = import_twemproxy(yaml, None).unwrap();
-    let plan = load(&Source::Text(imported.route_file.clone()), &Settings::default()).unwrap();
+    let plan = load(&Source::Text(imported.route_file.clone()), None, &Settings::default()).unwrap();
     assert_eq!(plan.warnings, []);
     (plan.preprocessed, imported)
 }

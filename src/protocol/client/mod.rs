@@ -3,12 +3,13 @@
 //! A command that memcached would refuse is answered here, with memcached's words, and never
 //! enters a connection that other clients share.
 
+mod binary;
 mod meta;
 mod parser;
 mod text;
 mod write;
 
-pub use parser::Parser;
+pub use parser::{Parser, Position};
 pub use write::{write_done, write_relayed, write_reply, write_stats};
 
 use std::rc::Rc;
@@ -45,6 +46,7 @@ pub enum Style {
     MoreKeys,
     /// The delete that stands in for a `set` that was too large. The client is told of the size.
     TooLarge,
+    Binary(binary::Echo),
 }
 
 impl Style {

@@ -3,8 +3,9 @@
 use std::rc::Rc;
 
 use bytes::{Buf, Bytes, BytesMut};
+use serde::{Deserialize, Serialize};
 
-use super::{BAD_EXPTIME, BAD_FORMAT, Command, ERROR, Line, Style, TOO_LARGE, meta, text};
+use super::{BAD_EXPTIME, BAD_FORMAT, Command, ERROR, Line, Style, TOO_LARGE, binary, meta, text};
 use crate::protocol::words::{self, Words};
 use crate::protocol::{Key, Op, Request, Ttl, take};
 
@@ -15,7 +16,16 @@ const MAX_LINE: usize = 16 << 10;
 
 pub struct Parser {
     max_value: usize,
+    /// Whether the client speaks the binary protocol, once its first byte has come.
+    binary: Option<bool>,
     state: State,
+}
+
+/// All that another parser needs to carry on with the same input.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Position {
+    binary: Option<bool>,
+    skip: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -34,7 +44,20 @@ const START: State = State::Line { scanned: 0 };
 
 impl Parser {
     pub fn new(max_value: usize) -> Parser {
-        Parser { max_value, state: START }
+        Parser::resume(max_value, Position::default())
+    }
+
+    pub fn resume(max_value: usize, Position { binary, skip }: Position) -> Parser {
+        Parser { max_value, binary, state: if skip > 0 { State::Skip { left: skip } } else { START } }
+    }
+
+    /// `None` while some keys of a get have been returned and others not.
+    pub fn position(&self) -> Option<Position> {
+        match self.state {
+            State::Keys { .. } => None,
+            State::Skip { left } => Some(Position { binary: self.binary, skip: left }),
+            _ => Some(Position { binary: self.binary, skip: 0 }),
+        }
     }
 
     /// How long the input has to be for the next command, if that is known.
@@ -64,6 +87,10 @@ impl Parser {
 
     fn line(&mut self, input: &mut BytesMut, scanned: usize) -> Option<Command> {
         self.state = START;
+        let first = *input.first()?;
+        if *self.binary.get_or_insert(first == binary::REQUEST_MAGIC) {
+            return self.packet(input);
+        }
         // memcached reads a line as a C string, so a NUL hides the rest of it.
         let found = memchr::memchr2(b'\n', 0, &input[scanned..]).map(|at| scanned + at);
         let (mut len, newline) = match found {
@@ -107,6 +134,30 @@ impl Parser {
             }
             Line::Store(request, style, len) => self.block(input, consumed, len, request, style),
         }
+    }
+
+    #[inline(never)]
+    fn packet(&mut self, input: &mut BytesMut) -> Option<Command> {
+        let header = match binary::Header::parse(input.get(..binary::HEADER_LEN)?) {
+            Ok(header) => header,
+            Err(farewell) => return Some(farewell),
+        };
+        let (start, len) = header.lengths();
+        let command = match header.command(input.get(..start)?) {
+            Command::Route(request, _) if len > self.max_value => header.too_large(&request),
+            Command::Route(..) if input.len() < start + len => {
+                self.state = State::Block { end: start + len };
+                return None;
+            }
+            Command::Route(mut request, style) => {
+                Rc::make_mut(&mut request).value = take(input, start..start + len, start + len);
+                return Some(Command::Route(request, style));
+            }
+            other => other,
+        };
+        input.advance(start);
+        self.state = State::Skip { left: len };
+        Some(command)
     }
 
     fn unfinished(&mut self, input: &[u8]) -> Option<Command> {

@@ -31,6 +31,7 @@ pub fn write_relayed(request: &Request, style: Style, hit: &[u8], out: &mut Outp
 
 fn write_other(request: &Request, style: Style, reply: &Reply, out: &mut Output) {
     match (style, reply) {
+        (Style::Binary(echo), _) => echo.write_reply(request, reply, out),
         (Style::Silent, _) => {}
         (Style::TooLarge, _) => out.put(TOO_LARGE.as_bytes()),
         (_, Reply::Refused(line)) => write_line(&[line], out),
@@ -54,7 +55,10 @@ fn end_get(style: Style, out: &mut Output) {
 }
 
 /// `None` is a group that does not exist.
-pub fn write_stats(stats: Option<&[(String, String)]>, _: Style, out: &mut Output) {
+pub fn write_stats(stats: Option<&[(String, String)]>, style: Style, out: &mut Output) {
+    if let Style::Binary(echo) = style {
+        return echo.write_stats(stats, out);
+    }
     let Some(stats) = stats else { return out.put(ERROR.as_bytes()) };
     for (name, value) in stats {
         write_line(&[b"STAT ", name.as_bytes(), b" ", value.replace(['\r', '\n'], " ").as_bytes()], out);
@@ -64,10 +68,11 @@ pub fn write_stats(stats: Option<&[(String, String)]>, _: Style, out: &mut Outpu
 
 /// The reply to a command that has no key.
 pub fn write_done(done: Result<(), Failure>, style: Style, out: &mut Output) {
-    match done {
-        _ if style == Style::Silent => {}
-        Ok(()) => out.put(b"OK\r\n"),
-        Err(failure) => write_line(&[b"SERVER_ERROR ", failure.message().as_bytes()], out),
+    match (style, done) {
+        (Style::Binary(echo), done) => echo.write_done(done, out),
+        (Style::Silent, _) => {}
+        (_, Ok(())) => out.put(b"OK\r\n"),
+        (_, Err(failure)) => write_line(&[b"SERVER_ERROR ", failure.message().as_bytes()], out),
     }
 }
 

@@ -61,9 +61,9 @@ impl Server {
     /// Sends a command as it is if memcached can take it so, or else as its meta equivalent.
     #[inline]
     fn translate(&self, mut request: Rc<Request>, to: ReplyTo) {
-        // memcached can echo a base64 key undecoded, and a newline in it would forge a second reply.
-        if !request.key.is_spellable() && request.key.contains(&b'\n') {
-            if request.op == Op::Me {
+        // memcached can echo a base64 key undecoded, where a space would forge a flag and a newline a reply.
+        if !request.key.is_spellable() {
+            if request.op == Op::Me && request.key.contains(&b'\n') {
                 return to.send(Reply::Refused("CLIENT_ERROR me cannot show a key that holds a newline".into()));
             }
             Rc::make_mut(&mut request).meta.remove(b'k');

@@ -53,6 +53,10 @@ fn hash_fields(route: &Fields, pool: Option<&BuiltPool>) -> Option<Fields> {
         }
     };
     let pool = pool?;
+    if pool.discovers {
+        // By name, so that all sidecars agree whatever the order of DNS's answer.
+        hash.fill_in("hash_func", route.item.with("Ring"));
+    }
     if let Some(weights) = &pool.weights {
         hash.fill_in("hash_func", weights.with("WeightedCh3"));
         hash.fill_in("weights", weights.clone());

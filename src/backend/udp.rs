@@ -1,0 +1,189 @@
+//! Gets over UDP, beside a link's TCP connection.
+//!
+//! A get goes this way only while nothing but gets is outstanding on the link, so it never
+//! overtakes a write. A reply that does not come whole and in order fails its read, and says
+//! nothing about the server's health. After repeated loss the gets go over TCP, which does.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Buf;
+use tokio::net::UdpSocket;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until};
+
+use super::Link;
+use super::batch::{Batch, Call};
+use super::sent::Sent;
+use crate::config::Address;
+use crate::metrics::Event;
+use crate::protocol::server::write_gets;
+use crate::protocol::udp::{Assembled, Assembly, Frame, header};
+use crate::protocol::{Cause, Failure, Output};
+
+const LOST: Failure = Failure::fixed(Cause::Lost, "a UDP reply was lost");
+/// A loss adds this to a score, and a whole reply takes one off.
+const LOSS: u32 = 20;
+/// Three losses close together, or one in twenty for long, reach this.
+const TOO_LOSSY: u32 = 50;
+const TCP_FOR: Duration = Duration::from_secs(30);
+const RECEIVE_BUFFER: usize = 4 << 20;
+/// memcached sends 1,400 bytes at most. Anything longer is cut, and fails to parse.
+const MAX_DATAGRAM: usize = 2048;
+
+#[derive(Default)]
+pub struct Udp {
+    pub batch: RefCell<Batch>,
+    pub queued: Notify,
+    running: Cell<bool>,
+    losses: Cell<u32>,
+    tcp_until: Cell<Option<Instant>>,
+}
+
+impl Udp {
+    pub fn is_trusted(&self) -> bool {
+        self.tcp_until.get().is_none_or(|until| until <= Instant::now())
+    }
+
+    pub fn wake(self: &Rc<Self>, link: &Rc<Link>) {
+        if self.running.replace(true) {
+            self.queued.notify_one();
+        } else {
+            tokio::task::spawn_local(run(link.clone(), self.clone()));
+        }
+    }
+
+    fn distrust(&self, link: &Link, reason: &dyn std::fmt::Display) {
+        if self.is_trusted() {
+            tracing::warn!(server = link.name(), %reason, "sending gets over TCP for a while");
+            link.totals.count(Event::UdpFallback);
+        }
+        self.tcp_until.set(Some(Instant::now() + TCP_FOR));
+        self.losses.set(0);
+    }
+}
+
+async fn run(link: Rc<Link>, udp: Rc<Udp>) {
+    let mut asked = BTreeMap::new();
+    let outcome = match tokio::time::timeout(link.spec.connect_timeout, open(&link)).await {
+        Ok(Ok(socket)) => Exchange { link: &link, udp: &udp, socket, asked: &mut asked, last_id: 0 }.run().await,
+        Ok(Err(error)) => Err(error),
+        Err(elapsed) => Err(elapsed.into()),
+    };
+    if let Err(error) = outcome {
+        // Mostly "connection refused": the server is gone, or was started without UDP.
+        udp.distrust(&link, &error);
+    }
+    udp.running.set(false);
+    let unanswered = asked.into_values().flat_map(|(sent, _): (Sent, _)| sent.abandon(&link)).map(|(call, _)| call);
+    unanswered.chain(udp.batch.take().take_calls()).for_each(|call| link.send_over_tcp(call));
+}
+
+async fn open(link: &Link) -> io::Result<UdpSocket> {
+    let Address::Tcp { host, port } = &link.spec.address else { return Err(io::ErrorKind::Unsupported.into()) };
+    let server = *link.server.settings.dns.addresses(host, *port).await?.first().ok_or(io::ErrorKind::NotFound)?;
+    let any: SocketAddr =
+        if server.is_ipv4() { (Ipv4Addr::UNSPECIFIED, 0).into() } else { (Ipv6Addr::UNSPECIFIED, 0).into() };
+    let socket = UdpSocket::bind(any).await?;
+    socket2::SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER)?;
+    // From here on the kernel drops what comes from anywhere else.
+    socket.connect(server).await?;
+    Ok(socket)
+}
+
+struct Exchange<'a> {
+    link: &'a Rc<Link>,
+    udp: &'a Udp,
+    socket: UdpSocket,
+    /// By id, which is also by age.
+    asked: &'a mut BTreeMap<u16, (Sent, Assembly)>,
+    last_id: u16,
+}
+
+impl Exchange<'_> {
+    /// Ends when the ids have run out. One is never used twice on a socket, where a late reply to
+    /// its first use could pass for the second's.
+    async fn run(mut self) -> io::Result<()> {
+        let mut datagram = vec![0; MAX_DATAGRAM];
+        loop {
+            self.link.window.admit();
+            let calls = self.udp.batch.borrow_mut().take_calls_only();
+            self.ask(calls).await?;
+            self.link.publish_outstanding();
+            let oldest = self.asked.first_key_value().and_then(|(id, (sent, _))| Some((*id, sent.oldest()?)));
+            if oldest.is_none() && (self.last_id == u16::MAX || self.link.closing.get()) {
+                return Ok(());
+            }
+            let deadline = async {
+                let Some((id, sent_at)) = oldest else { return std::future::pending().await };
+                sleep_until(sent_at + self.link.spec.timeout).await;
+                id
+            };
+            tokio::select! {
+                biased;
+                received = self.socket.recv_from(&mut datagram) => {
+                    let (len, source) = received?;
+                    // One could have slipped in between `bind` and `connect`.
+                    if self.last_id > 0 && self.socket.peer_addr().is_ok_and(|server| server == source) {
+                        self.receive(&datagram[..len]);
+                    }
+                }
+                id = deadline => self.lose(id),
+                () = self.udp.queued.notified() => {}
+            }
+        }
+    }
+
+    /// One key to a request: memcached answers each key of a longer one as a message of its own,
+    /// numbered from zero, so a lost hit would pass for a miss.
+    async fn ask(&mut self, calls: Vec<Call>) -> io::Result<()> {
+        let mut outcome = Ok(());
+        for mut call in calls {
+            if self.last_id == u16::MAX || outcome.is_err() {
+                self.link.send_over_tcp(call);
+                continue;
+            }
+            self.last_id += 1;
+            call.continues = false;
+            let (mut request, mut sent) = (Output::default(), Sent::default());
+            request.put(&header(self.last_id));
+            write_gets(call.request.op, [&call.request.key].into_iter(), &mut request);
+            self.link.counters().batches.observe(1, 1);
+            self.link.totals.count(Event::UdpGet);
+            sent.push(vec![call]);
+            self.asked.insert(self.last_id, (sent, Assembly::default()));
+            outcome = self.socket.send(request.chunk()).await.map(drop);
+        }
+        outcome
+    }
+
+    fn receive(&mut self, datagram: &[u8]) {
+        let Some(frame) = Frame::parse(datagram) else { return };
+        let Some((sent, assembly)) = self.asked.get_mut(&frame.id) else { return };
+        match assembly.add(&frame) {
+            Assembled::NotYet => {}
+            Assembled::Broken => self.lose(frame.id),
+            Assembled::Whole(mut text) => {
+                if sent.deliver(self.link, &mut text, Instant::now()).is_err() || !sent.is_empty() {
+                    return self.lose(frame.id);
+                }
+                self.asked.remove(&frame.id);
+                self.udp.losses.update(|losses| losses.saturating_sub(1));
+            }
+        }
+    }
+
+    fn lose(&mut self, id: u16) {
+        let Some((sent, _)) = self.asked.remove(&id) else { return };
+        self.udp.losses.update(|losses| losses + LOSS);
+        if self.udp.losses.get() >= TOO_LOSSY {
+            self.udp.distrust(self.link, &"too many replies are being lost");
+        }
+        self.link.window.note_timeout(self.link.spec.timeout);
+        sent.abandon(self.link).into_iter().for_each(|(call, sent_at)| self.link.finish(call, LOST.into(), sent_at));
+    }
+}

@@ -1,0 +1,113 @@
+//! A pool's TLS and UDP settings, and the members that DNS gives it.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::Builder;
+use super::fields::Fields;
+use super::item::Item;
+use super::pools::usable;
+use crate::config::plan::{check_protocol, wants_tls};
+use crate::config::{Address, Discovery, Identity, Tls, Verify};
+
+pub struct Transport {
+    /// The pool's `tls` object.
+    own: Option<Arc<Tls>>,
+    /// Whether one of mcrouter's fields asks for TLS.
+    by_default: bool,
+    /// Whether that field overrides what an address says.
+    forced: bool,
+    pub udp_gets: bool,
+}
+
+/// One server that an entry of `servers` stands for.
+pub struct Member {
+    pub address: Address,
+    pub tls: Option<Arc<Tls>>,
+}
+
+impl Builder<'_> {
+    pub(super) fn transport(&self, fields: &Fields) -> Transport {
+        fields.optional("protocol", |item| usable(item, check_protocol(&item.string()?.to_ascii_lowercase())));
+        let mechanism = |name| fields.optional(name, |item| usable(item, wants_tls(&item.string()?)));
+        // mcrouter's public build takes every server to be in another data centre.
+        let (forced, _) = (mechanism("security_mech_cross_dc"), mechanism("security_mech_within_dc"));
+        let (by_default, use_ssl) = (mechanism("security_mech"), fields.flag("use_ssl", false));
+        Transport {
+            own: fields.optional("tls", |item| Fields::read(item, |fields| self.tls(fields))).map(Arc::new),
+            by_default: forced.or(by_default).unwrap_or(use_ssl),
+            forced: forced.is_some(),
+            udp_gets: fields.flag("udp_gets", false),
+        }
+    }
+
+    fn tls(&self, fields: &Fields) -> Option<Tls> {
+        let file = |name| fields.optional(name, |item| self.readable(item));
+        let (ca, cert, key) = (file("ca"), file("cert"), file("key"));
+        if fields.has("cert") != fields.has("key") {
+            fields.item.error(r#""cert" and "key" go together"#);
+        }
+        let server_name = fields.optional("server_name", Item::string).map(|name| name.to_string());
+        Some(Tls {
+            ca,
+            identity: cert.zip(key).map(|(cert, key)| Identity { cert, key }),
+            server_name,
+            verify: Verify::ChainAndName,
+        })
+    }
+
+    /// A path, which unless it is absolute is beside the route file.
+    fn readable(&self, item: &Item) -> Option<PathBuf> {
+        let written = item.string()?;
+        let path = if written.starts_with('/') { PathBuf::from(&*written) } else { self.files.resolve(&written) };
+        std::fs::File::open(&path)
+            .map_err(|error| item.error(format!("cannot read {}: {error}", path.display())))
+            .ok()?;
+        Some(path)
+    }
+
+    /// The servers that an entry stands for: one, unless it names them through DNS.
+    pub(super) fn members(
+        &mut self,
+        entry: &Item,
+        text: &str,
+        port: Option<u16>,
+        transport: &Transport,
+    ) -> Option<Vec<Member>> {
+        let (addresses, says_tls, name) = match Discovery::parse(text) {
+            None => usable(entry, Address::parse(text, port)).map(|(address, tls)| (vec![address], tls, None))?,
+            Some(discovery) => {
+                let discovery = usable(entry, discovery.map_err(Into::into))?;
+                self.discoveries.insert(discovery.clone());
+                let name = if let Discovery::Addresses { name, .. } = &discovery { Some(name.clone()) } else { None };
+                let found = self.settings.discovered.get(&discovery).cloned();
+                (found.unwrap_or_else(|| vec![Address::Unresolved(discovery)]), None, name)
+            }
+        };
+        let tls = match (&transport.own, says_tls.filter(|_| !transport.forced).unwrap_or(transport.by_default)) {
+            (Some(own), _) if own.server_name.is_none() && name.is_some() => {
+                Some(Arc::new(Tls { server_name: name, ..(**own).clone() }))
+            }
+            (Some(own), _) => Some(own.clone()),
+            (None, true) => Some(self.mcrouters_tls(entry)),
+            (None, false) => None,
+        };
+        let is_unix = matches!(addresses[..], [Address::Unix(_)]);
+        match (is_unix, tls.is_some(), transport.udp_gets) {
+            (true, true, _) | (true, _, true) => entry.error("a Unix socket takes neither TLS nor \"udp_gets\""),
+            (_, true, true) => entry.error("\"udp_gets\" would send in the clear what TLS is to protect; choose one"),
+            _ => return Some(addresses.into_iter().map(|address| Member { address, tls: tls.clone() }).collect()),
+        }
+        None
+    }
+
+    fn mcrouters_tls(&mut self, entry: &Item) -> Arc<Tls> {
+        if !std::mem::replace(&mut self.warned_of_tls, true) {
+            entry.warn(match self.settings.tls.verify {
+                Verify::Nothing => r#"as in mcrouter, this TLS does not verify the server; give the pool a "tls" object, which does"#,
+                _ => r#"as in mcrouter, this TLS does not check the server's name; give the pool a "tls" object, which does"#,
+            });
+        }
+        self.settings.tls.clone()
+    }
+}

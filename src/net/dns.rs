@@ -1,0 +1,52 @@
+//! Looking up names. Nothing is cached, and no lookup runs on a worker's thread for long.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+
+use hickory_resolver::TokioResolver;
+use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfig};
+use hickory_resolver::net::runtime::TokioRuntimeProvider;
+use hickory_resolver::proto::rr::RData;
+
+/// The system's resolver, unless a name server is given.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Dns(pub Option<SocketAddr>);
+
+impl Dns {
+    pub async fn addresses(self, host: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+        if self.0.is_none() || host.parse::<IpAddr>().is_ok() {
+            return Ok(tokio::net::lookup_host((host, port)).await?.collect());
+        }
+        // Boxed, or every connection's task would carry the resolver's state.
+        let found = Box::pin(async { self.resolver()?.lookup_ip(host).await.map_err(io::Error::other) }).await?;
+        Ok(found.iter().map(|ip| SocketAddr::new(ip, port)).collect())
+    }
+
+    /// The host and port of each SRV record.
+    pub async fn services(self, name: &str) -> io::Result<Vec<(String, u16)>> {
+        let found = self.resolver()?.srv_lookup(name).await.map_err(io::Error::other)?;
+        let services = found.answers().iter().filter_map(|record| match &record.data {
+            RData::SRV(service) if !service.target.is_root() => Some(service),
+            _ => None,
+        });
+        Ok(services
+            .map(|service| (service.target.to_lowercase().to_ascii().trim_end_matches('.').into(), service.port))
+            .collect())
+    }
+
+    fn resolver(self) -> io::Result<TokioResolver> {
+        let mut builder = match self.0 {
+            None => TokioResolver::builder_tokio().map_err(io::Error::other)?,
+            Some(address) => {
+                let mut server = NameServerConfig::udp_and_tcp(address.ip());
+                server.connections.iter_mut().for_each(|connection| connection.port = address.port());
+                TokioResolver::builder_with_config(
+                    ResolverConfig::from_name_servers(vec![server]),
+                    TokioRuntimeProvider::default(),
+                )
+            }
+        };
+        builder.options_mut().ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
+        builder.build().map_err(io::Error::other)
+    }
+}

@@ -1,0 +1,46 @@
+//! From a route file to a plan that can run: its certificates load, and DNS has been asked.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use super::Options;
+use super::discovery::{self, Members};
+use crate::config::{self, Plan, Problem, Problems, Source, Sources};
+use crate::net::tls;
+
+/// Everything that can be checked without the network.
+pub fn load_offline(source: &Source, earlier: Option<&Sources>, settings: &config::Settings) -> Result<Plan, Problems> {
+    let plan = config::load(source, earlier, settings)?;
+    let distinct: HashSet<_> = plan.servers.iter().filter_map(|server| server.tls.as_deref()).collect();
+    let problem = |message| Problem { file: source.name(), position: None, path: "tls".into(), message };
+    let errors: Vec<Problem> =
+        distinct.into_iter().filter_map(|settings| tls::client(settings).err().map(problem)).collect();
+    match errors.is_empty() {
+        true => Ok(plan),
+        false => {
+            Err(Problems { errors, paths: plan.sources.paths().map(Into::into).collect(), warnings: plan.warnings })
+        }
+    }
+}
+
+/// Reads the files. `members` is what DNS said last, and is brought up to date.
+pub async fn load(options: &Arc<Options>, members: &mut Members) -> Result<Plan, Problems> {
+    let plan = build(options, None, members).await?;
+    let found = discovery::refresh(options.backend.dns, &plan.discoveries, members).await;
+    for entry in plan.discoveries.iter().filter(|entry| !found.contains_key(entry)) {
+        tracing::warn!(%entry, "DNS names no server yet, so this counts as one that is down");
+    }
+    if std::mem::replace(members, found) == *members {
+        Ok(plan)
+    } else {
+        build(options, Some(plan.sources), members).await
+    }
+}
+
+/// On another thread, since a large file takes a while. With `earlier`, the files are not read again.
+pub async fn build(options: &Arc<Options>, earlier: Option<Sources>, members: &Members) -> Result<Plan, Problems> {
+    let (options, settings) =
+        (options.clone(), config::Settings { discovered: members.clone(), ..options.config.clone() });
+    let loading = tokio::task::spawn_blocking(move || load_offline(&options.source, earlier.as_ref(), &settings));
+    loading.await.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
+}

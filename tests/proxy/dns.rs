@@ -1,0 +1,126 @@
+//! Names, against a real name server.
+
+use std::fs;
+use std::net::TcpStream;
+use std::process::{Command, Stdio};
+
+use serde_json::json;
+use tempfile::TempDir;
+
+use crate::support::{Memcached, Process, Proxy, free_port, keys, one_pool, wait_until};
+
+struct Dnsmasq {
+    process: Option<Process>,
+    port: u16,
+    folder: TempDir,
+}
+
+impl Dnsmasq {
+    /// Not yet running.
+    fn new() -> Dnsmasq {
+        Dnsmasq { process: None, port: free_port(), folder: TempDir::new().unwrap() }
+    }
+
+    /// Starts afresh with these records, and asks nobody else.
+    fn serve(&mut self, records: &[String]) {
+        self.process = None;
+        let settings = self.folder.path().join("dnsmasq.conf");
+        let fixed = "no-resolv\nno-hosts\nlocal=/#/\nbind-interfaces\nlisten-address=127.0.0.1";
+        fs::write(&settings, format!("{fixed}\nport={}\n{}\n", self.port, records.join("\n"))).unwrap();
+        self.process = Some(Process::spawn(
+            Command::new("dnsmasq").arg("--no-daemon").arg("-C").arg(settings).stderr(Stdio::null()),
+        ));
+        wait_until("dnsmasq listens", || TcpStream::connect(("127.0.0.1", self.port)).is_ok());
+    }
+
+    fn proxy(&self, entry: &str) -> Proxy {
+        let flags = [&format!("--dns-server=127.0.0.1:{}", self.port), "--dns-interval=20", "--disable-reload-configs"];
+        Proxy::start(&one_pool(json!({"servers": [entry]})), &flags)
+    }
+}
+
+/// Servers on one port of 127.0.0.11, .12 and .13.
+fn hosts() -> (u16, [Memcached; 3]) {
+    let port = free_port();
+    (port, [11, 12, 13].map(|host| Memcached::start_at(&format!("127.0.0.{host}:{port}"), &[])))
+}
+
+fn addresses(hosts: &[u8]) -> Vec<String> {
+    hosts.iter().map(|host| format!("host-record=cache.test,127.0.0.{host}")).collect()
+}
+
+#[track_caller]
+fn wait_for_members(proxy: &Proxy, count: u64) {
+    wait_until("the pool has its members", || {
+        !proxy.page("/metrics").contains("server=\"dns") && proxy.metric("server_state") == count
+    });
+}
+
+#[test]
+fn a_name_that_does_not_resolve_is_a_server_that_is_down_and_a_moved_one_is_followed() {
+    let (mut dns, (port, mut servers)) = (Dnsmasq::new(), hosts());
+    dns.serve(&[]);
+    let name = format!("cache.test:{port}");
+    let proxy = dns.proxy(&name);
+    assert!(proxy.client().ask("set k 0 0 1|v").contains("cannot connect to cache.test"));
+    for (index, host) in [(0, 11), (1, 12)] {
+        dns.serve(&addresses(&[host]));
+        wait_until("the write lands", || proxy.client().ask("set k 0 0 1|v") == "STORED");
+        assert!(servers[index].has("k"));
+        servers[index].kill();
+    }
+}
+
+#[test]
+fn a_pool_follows_its_addresses_and_only_a_removed_servers_keys_move() {
+    let (mut dns, (port, servers), keys) = (Dnsmasq::new(), hosts(), keys("k", 300));
+    dns.serve(&addresses(&[11, 12, 13]));
+    let first = dns.proxy(&format!("dns:cache.test:{port}"));
+    first.client().set_all(&keys, "v");
+    dns.serve(&addresses(&[13, 11, 12]));
+    assert_eq!(
+        dns.proxy(&format!("dns:cache.test:{port}")).client().holding(&keys, "v"),
+        300,
+        "the order does not matter"
+    );
+
+    first.write("routes.json", "a file that is not read again");
+    dns.serve(&addresses(&[13, 11]));
+    wait_for_members(&first, 2);
+    assert_eq!(first.client().holding(&keys, "v") as u64, 300 - servers[1].stat("curr_items"));
+}
+
+#[test]
+fn an_empty_or_failed_answer_keeps_the_last_good_members() {
+    let (mut dns, (port, _servers), keys) = (Dnsmasq::new(), hosts(), keys("k", 50));
+    dns.serve(&addresses(&[11, 12]));
+    let proxy = dns.proxy(&format!("dns:cache.test:{port}"));
+    proxy.client().ask("get __mcrouter__.verbosity(2)");
+    proxy.client().set_all(&keys, "v");
+    for silent in [false, true] {
+        if silent {
+            dns.process = None
+        } else {
+            dns.serve(&[])
+        }
+        let lookups = || proxy.log().matches("DNS named no server").count();
+        let before = lookups();
+        wait_until("a lookup has come to nothing", || lookups() > before);
+        assert_eq!(proxy.client().holding(&keys, "v"), 50);
+    }
+}
+
+#[test]
+fn srv_records_name_the_members_even_if_there_were_none_at_the_start() {
+    let (mut dns, servers) = (Dnsmasq::new(), [(); 2].map(|()| Memcached::start()));
+    dns.serve(&[]);
+    let proxy = dns.proxy("dnssrv:_memcache._tcp.cache.test");
+    let replies = proxy.client().ask("get k|delete k");
+    assert!(replies.starts_with("END|SERVER_ERROR"), "a delete that can never be delivered is not promised: {replies}");
+    let records =
+        servers.iter().map(|server| format!("srv-host=_memcache._tcp.cache.test,cache.test,{}", server.port()));
+    dns.serve(&records.chain(addresses(&[1])).collect::<Vec<_>>());
+    wait_for_members(&proxy, 2);
+    proxy.client().set_all(&keys("k", 100), "v");
+    assert!(servers.iter().all(|server| server.stat("curr_items") > 0));
+}
