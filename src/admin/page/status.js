@@ -24,18 +24,28 @@ const percent = (share) => `${(share * 100).toFixed(share === 1 ? 0 : 1)}%`;
 const age = (seconds) => (seconds < 172800 ? scaled(seconds, 60, [" s", " min", " h"]) : `${Math.floor(seconds / 86400)} days`);
 const orDash = (value, format) => (value == null ? "–" : format(value));
 
-function chart(id, history, format, series, ceiling) {
-  const top = ceiling ?? Math.max(1, ...series.flatMap(({ field }) => history.map((sample) => sample[field] ?? 0))) * 1.1;
+// A scale takes the largest value, and gives the value at the chart's top and the height, from 0 to 1, of any value.
+const linear = (most) => ({ top: most * 1.1, height: (value) => value / (most * 1.1) });
+const shares = () => ({ top: 1, height: (value) => value });
+// From 10 µs up. On a linear scale, one timeout would flatten the rest of the chart for minutes.
+function logarithmic(most) {
+  const decades = Math.max(2, Math.ceil(Math.log10(most / 10)));
+  return { top: 10 ** (decades + 1), height: (value) => Math.max(0, Math.log10(value / 10)) / decades };
+}
+
+function chart(id, history, format, scale, series) {
+  const { top, height } = scale(Math.max(1, ...series.flatMap(({ field }) => history.map((sample) => sample[field] ?? 0))));
   const span = Math.min(CHART_SECONDS, Math.max(30, history.length));
   const shape = (tag) => document.createElementNS("http://www.w3.org/2000/svg", tag);
   const picture = shape("svg");
   picture.setAttribute("viewBox", `0 -2 ${span - 1} 104`);
   picture.setAttribute("preserveAspectRatio", "none");
   const legend = element("div", "legend");
-  for (const { field, label, style } of series) {
+  for (const { field, label, style: colour } of series) {
+    const style = colour === "first" || history.some((sample) => sample[field] > 0) ? colour : "faint";
     const point = (sample, index) => {
       const starts = history[index - 1]?.[field] == null;
-      return sample[field] == null ? "" : `${starts ? "M" : "L"}${span - history.length + index} ${100 - (100 * sample[field]) / top}`;
+      return sample[field] == null ? "" : `${starts ? "M" : "L"}${span - history.length + index} ${100 - 100 * height(sample[field])}`;
     };
     const line = picture.appendChild(shape("path"));
     line.setAttribute("class", style);
@@ -53,19 +63,20 @@ function verdict(status) {
   const servers = new Map(status.pools.flatMap((pool) => pool.servers.map((server) => [server.name, { ...server, pool }])));
   const sick = [...servers.values()].filter((server) => server.state !== "up");
   for (const { name, state, pool, deletes_owed: owed, overflowed } of sick.slice(0, 3)) {
-    say(state, `${name} (pool ${pool.name}) is ${state}; ${overflowed ? "only a flush can settle what it missed" : `${count(owed)} deletes are owed to it`}.`);
+    const debt = owed === 1 ? "1 delete is owed to it" : `${count(owed)} deletes are owed to it`;
+    say(state, `${name} (pool ${pool.name}) is ${state}; ${overflowed ? "only a flush can settle what it missed" : debt}.`);
   }
-  if (sick.length > 3) say("down", `${sick.length - 3} more servers are out.`);
+  if (sick.length > 3) say("down", `In all, ${sick.length} of ${servers.size} servers are out.`);
   if (sick.length === 0) say("up", servers.size === 1 ? "The server is up." : `All ${servers.size} servers are up.`);
 
   const now = status.history.at(-1);
   if (now?.gutter_requests > 0) {
     const load = `${count(now.gutter_requests)} requests a second, ${orDash(now.gutter_hit_rate, percent)} hits`;
     if (now.failovers_failed > 0) say("down", `The gutter is not coping: ${count(now.failovers_failed)} failures a second (${load}).`);
+    else if ((now.gutter_hit_rate ?? 1) < 0.5) say("replaying", `The gutter is coping, but most of its reads miss: ${load}.`);
     else say("up", `The gutter is coping: ${load}.`);
-  } else if (now?.errors > 0) {
-    say("down", `${count(now.errors)} requests a second are failing.`);
   }
+  if (now?.errors > 0) say("down", `${count(now.errors)} requests a second are failing.`);
   const { journal, reload } = status;
   if (!journal.durable) say("replaying", "The journal is in memory only.");
   if (journal.bytes > 0.8 * journal.max_bytes) say("down", `The journal holds ${bytes(journal.bytes)} of ${bytes(journal.max_bytes)}.`);
@@ -93,7 +104,10 @@ function pools(status, earlier, seconds) {
         element("td", "left", index > 0 ? "" : pool.name, element("span", "faint", index === 0 && pool.gutter && pool.name !== "gutter" ? " (gutter)" : "")),
         element("td", "name", server.name),
         element("td", `left ${server.state}`, server.state),
-        ...[rate("requests"), rate("errors"), requests > 0 ? time(spent / requests) : "–", count(server.deletes_owed)].map((text) => element("td", "", text)),
+        element("td", "", rate("requests")),
+        element("td", grown("errors") > 0 ? "down" : "", rate("errors")),
+        element("td", "", requests > 0 ? time(spent / requests) : "–"),
+        element("td", "", count(server.deletes_owed)),
       );
     };
     const more = servers.length - ROWS_FOR_A_POOL;
@@ -117,13 +131,13 @@ function draw(status, earlier, seconds) {
   const { history, reload, time: now } = status;
   byId("about").textContent = `${status.version} · up ${age(now - status.started)} · workers: ${status.workers} · clients: ${status.clients}`;
   verdict(status);
-  chart("rate-chart", history, count, [
+  chart("rate-chart", history, count, linear, [
     { field: "requests", label: "all", style: "first" },
     { field: "gutter_requests", label: "gutter", style: "second" },
     { field: "errors", label: "failed", style: "down" },
   ]);
-  chart("hit-chart", history, percent, [{ field: "hit_rate", label: "all", style: "first" }, { field: "gutter_hit_rate", label: "gutter", style: "second" }], 1);
-  chart("latency-chart", history, time, [{ field: "p50_us", label: "p50", style: "first" }, { field: "p99_us", label: "p99", style: "second" }]);
+  chart("hit-chart", history, percent, shares, [{ field: "hit_rate", label: "all", style: "first" }, { field: "gutter_hit_rate", label: "gutter", style: "second" }]);
+  chart("latency-chart", history, time, logarithmic, [{ field: "p50_us", label: "p50", style: "first" }, { field: "p99_us", label: "p99", style: "second" }]);
   pools(status, earlier, seconds);
   hotKeys(status.hot_keys);
   byId("routes").textContent = status.routes.join("\n");
