@@ -37,13 +37,13 @@ pub struct Visit {
 
 impl Visit {
     fn new(request: &hyper::Request<Incoming>, peer: SocketAddr) -> Visit {
-        let host = request.headers().get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+        let host = request.headers().get(HOST).map(|host| Authority::try_from(host.as_bytes()));
         let by_address = |host: Authority| {
             host.host() == "localhost" || host.host().trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
         };
         Visit {
             uri: request.uri().clone(),
-            is_local: peer.ip().to_canonical().is_loopback() && host.is_none_or(by_address),
+            is_local: peer.ip().to_canonical().is_loopback() && host.is_none_or(|host| host.is_ok_and(by_address)),
         }
     }
 

@@ -34,6 +34,9 @@ pub async fn run(link: Rc<Link>) {
             Ok(stream) => Connection::new(link.clone(), stream),
             Err(failure) => return fail(&link, Vec::new(), failure),
         };
+        if let (Some(udp), Stream::Tcp(tcp)) = (&link.udp, &connection.stream) {
+            udp.tcp_peer.set(tcp.peer_addr().ok());
+        }
         link.counters().connections_opened.add(1);
         link.counters().connections.add(1);
         let ended = poll_fn(|cx| connection.poll(cx)).await;
@@ -50,6 +53,7 @@ pub async fn run(link: Rc<Link>) {
 }
 
 async fn open(link: &Link) -> Result<Stream, Failure> {
+    link.follow_elders().await?;
     if !link.server.haunted.load(Ordering::Relaxed) {
         return dial::connect(&link.spec, &link.server.settings).await;
     }

@@ -29,6 +29,7 @@ pub struct Fleet {
     /// Where probes and replays run, away from the workers. Without it, none do.
     recovery: Option<Handle>,
     servers: Mutex<BTreeMap<Address, Arc<Server>>>,
+    ever_stale: Mutex<HashSet<String>>,
 }
 
 impl Fleet {
@@ -40,7 +41,13 @@ impl Fleet {
             settings: Arc::new(settings),
             recovery,
             servers: Mutex::default(),
+            ever_stale: Mutex::default(),
         }
+    }
+
+    /// The servers that have been under a `stale_ttl`, and so may hold values that were deleted.
+    pub fn ever_stale(&self) -> MutexGuard<'_, HashSet<String>> {
+        self.ever_stale.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn servers(&self) -> MutexGuard<'_, BTreeMap<Address, Arc<Server>>> {
@@ -97,38 +104,37 @@ pub struct Links {
     worker: usize,
     window: Rc<Window>,
     links: HashMap<config::Server, Rc<Link>>,
+    /// Those that a reload removed while they had requests under way.
+    retiring: Vec<Rc<Link>>,
 }
 
 impl Links {
     pub fn new(fleet: Arc<Fleet>, worker: usize, counters: Arc<WorkerCounters>) -> Links {
         let window = Rc::new(Window::new(fleet.settings.window, counters.clone()));
-        Links { fleet, counters, worker, window, links: HashMap::new() }
+        Links { fleet, counters, worker, window, links: HashMap::new(), retiring: Vec::new() }
     }
 
     /// A link to each of `specs`. Those that it had already are kept, and any others are closed.
     pub fn replace(&mut self, specs: &[config::Server]) -> Vec<Rc<Link>> {
-        let mut old = std::mem::take(&mut self.links);
+        let wanted: HashSet<_> = specs.iter().collect();
+        for (_, link) in self.links.extract_if(|spec, _| !wanted.contains(spec)) {
+            link.close_when_idle();
+            self.retiring.push(link);
+        }
+        self.retiring.retain(|link| !link.share.is_idle());
         let link = |spec: &config::Server| {
             let new = || {
-                Link::new(
-                    self.fleet.server(spec),
-                    spec.clone(),
-                    self.worker,
-                    self.counters.clone(),
-                    self.window.clone(),
-                )
+                let elders = self.retiring.iter().filter(|old| old.spec.address == spec.address).cloned().collect();
+                let (server, counters) = (self.fleet.server(spec), self.counters.clone());
+                Link::new(server, spec.clone(), self.worker, counters, self.window.clone(), elders)
             };
-            let link = old.remove(spec).unwrap_or_else(new);
-            self.links.insert(spec.clone(), link.clone());
-            link
+            self.links.entry(spec.clone()).or_insert_with(new).clone()
         };
-        let links = specs.iter().map(link).collect();
-        old.values().for_each(|link| link.close_when_idle());
-        links
+        specs.iter().map(link).collect()
     }
 
     /// Whether every request that was sent has been answered, or has failed.
     pub fn are_idle(&self) -> bool {
-        self.links.values().all(|link| link.share.is_idle())
+        self.links.values().chain(&self.retiring).all(|link| link.share.is_idle())
     }
 }

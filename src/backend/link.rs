@@ -4,6 +4,7 @@ use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Waker;
+use std::time::Duration;
 
 use tokio::time::Instant;
 
@@ -18,6 +19,7 @@ use crate::protocol::{Class, Failure, Reply, Request};
 
 /// The values that may wait for one server on one worker. One value may exceed it alone.
 const MAX_BYTES: usize = 128 << 20;
+const ELDER_POLL: Duration = Duration::from_millis(1);
 
 pub struct Link {
     pub(super) server: Arc<Server>,
@@ -29,10 +31,12 @@ pub struct Link {
     pub(super) batch: RefCell<Batch>,
     pub(super) task: RefCell<Task>,
     pub(super) closing: Cell<bool>,
+    /// Links to the same server, with earlier settings, whose requests have to finish first.
+    elders: Cell<Vec<Rc<Link>>>,
 
     pub(super) window: Rc<Window>,
     pub(super) share: Share,
-    udp: Option<Rc<Udp>>,
+    pub(super) udp: Option<Rc<Udp>>,
     /// The outstanding requests that a get over UDP must not overtake.
     changes: Cell<usize>,
     bytes: Cell<usize>,
@@ -58,8 +62,11 @@ impl Link {
         worker: usize,
         totals: Arc<WorkerCounters>,
         window: Rc<Window>,
+        elders: Vec<Rc<Link>>,
     ) -> Rc<Link> {
         Rc::new(Link {
+            changes: Cell::new(elders.len()),
+            elders: Cell::new(elders),
             udp: spec.udp_gets.then(Rc::default),
             server,
             spec,
@@ -71,7 +78,6 @@ impl Link {
             closing: Cell::new(false),
             window,
             share: Share::default(),
-            changes: Cell::new(0),
             bytes: Cell::new(0),
             writes: Cell::new(0),
             writer: Cell::new(None),
@@ -81,6 +87,11 @@ impl Link {
 
     pub fn name(&self) -> &str {
         &self.server.name
+    }
+
+    /// Whether it only stands for a `dns:` entry that has no members yet.
+    pub fn is_unresolved(&self) -> bool {
+        matches!(self.spec.address, config::Address::Unresolved(_))
     }
 
     pub fn is_up(&self) -> bool {
@@ -221,6 +232,16 @@ impl Link {
             Task::Waiting(waker) => waker.wake(),
             Task::Busy => {}
         }
+    }
+
+    /// Waits for the elders. Fails if that has taken the server out.
+    pub(super) async fn follow_elders(&self) -> Result<(), Failure> {
+        let elders = self.elders.take();
+        while !elders.iter().all(|elder| elder.share.is_idle()) {
+            tokio::time::sleep(ELDER_POLL).await;
+        }
+        self.changes.update(|changes| changes - elders.len());
+        if elders.is_empty() || self.is_up() { Ok(()) } else { Err(Failure::DOWN) }
     }
 
     pub(super) fn close_when_idle(self: &Rc<Self>) {

@@ -39,6 +39,8 @@ const MAX_DATAGRAM: usize = 2048;
 pub struct Udp {
     pub batch: RefCell<Batch>,
     pub queued: Notify,
+    /// Where the writes go. A name can come to mean another machine, and the gets must follow.
+    pub tcp_peer: Cell<Option<SocketAddr>>,
     running: Cell<bool>,
     losses: Cell<u32>,
     tcp_until: Cell<Option<Instant>>,
@@ -69,7 +71,7 @@ impl Udp {
 
 async fn run(link: Rc<Link>, udp: Rc<Udp>) {
     let mut asked = BTreeMap::new();
-    let outcome = match tokio::time::timeout(link.spec.connect_timeout, open(&link)).await {
+    let outcome = match tokio::time::timeout(link.spec.connect_timeout, open(&link, &udp)).await {
         Ok(Ok(socket)) => Exchange { link: &link, udp: &udp, socket, asked: &mut asked, last_id: 0 }.run().await,
         Ok(Err(error)) => Err(error),
         Err(elapsed) => Err(elapsed.into()),
@@ -83,9 +85,12 @@ async fn run(link: Rc<Link>, udp: Rc<Udp>) {
     unanswered.chain(udp.batch.take().take_calls()).for_each(|call| link.send_over_tcp(call));
 }
 
-async fn open(link: &Link) -> io::Result<UdpSocket> {
+async fn open(link: &Link, udp: &Udp) -> io::Result<UdpSocket> {
     let Address::Tcp { host, port } = &link.spec.address else { return Err(io::ErrorKind::Unsupported.into()) };
-    let server = *link.server.settings.dns.addresses(host, *port).await?.first().ok_or(io::ErrorKind::NotFound)?;
+    let server = match udp.tcp_peer.get() {
+        Some(peer) => peer,
+        None => *link.server.settings.dns.addresses(host, *port).await?.first().ok_or(io::ErrorKind::NotFound)?,
+    };
     let any: SocketAddr =
         if server.is_ipv4() { (Ipv4Addr::UNSPECIFIED, 0).into() } else { (Ipv6Addr::UNSPECIFIED, 0).into() };
     let socket = UdpSocket::bind(any).await?;
@@ -105,11 +110,12 @@ struct Exchange<'a> {
 }
 
 impl Exchange<'_> {
-    /// Ends when the ids have run out. One is never used twice on a socket, where a late reply to
+    /// Ends when the server has moved or the ids have run out.
+    /// One is never used twice on a socket, where a late reply to
     /// its first use could pass for the second's.
     async fn run(mut self) -> io::Result<()> {
-        let mut datagram = vec![0; MAX_DATAGRAM];
-        loop {
+        let (server, mut datagram) = (self.socket.peer_addr()?, vec![0; MAX_DATAGRAM]);
+        while self.udp.tcp_peer.get().is_none_or(|peer| peer == server) {
             self.link.window.admit();
             let calls = self.udp.batch.borrow_mut().take_calls_only();
             self.ask(calls).await?;
@@ -128,7 +134,7 @@ impl Exchange<'_> {
                 received = self.socket.recv_from(&mut datagram) => {
                     let (len, source) = received?;
                     // One could have slipped in between `bind` and `connect`.
-                    if self.last_id > 0 && self.socket.peer_addr().is_ok_and(|server| server == source) {
+                    if self.last_id > 0 && source == server {
                         self.receive(&datagram[..len]);
                     }
                 }
@@ -136,6 +142,7 @@ impl Exchange<'_> {
                 () = self.udp.queued.notified() => {}
             }
         }
+        Ok(())
     }
 
     /// One key to a request: memcached answers each key of a longer one as a message of its own,

@@ -42,6 +42,10 @@ const IGNORED_SWITCHES: &str = "
     tls-prefer-ocb-cipher use-asynclog-version2 use-compact-serialization use-mux-io-thread-pool
     use-thrift";
 
+/// Those of them that restrict access.
+const GUARDS: [&str; 3] =
+    ["acl-checker-enforce", "prefix-acl-checker-enable", "ssl-service-identity-authorization-enforce"];
+
 /// The flags whose internal name in mcrouter is not just their own with underscores.
 const INTERNAL_NAMES: [(&str, &str); 12] = [
     ("port", "ports"),
@@ -109,12 +113,19 @@ pub fn tidy(arguments: impl Iterator<Item = OsString>) -> Vec<OsString> {
     arguments.flat_map(tidy_one).collect()
 }
 
-pub fn warn_of_ignored(matches: &ArgMatches) {
+/// Fails if one of them would have kept clients out.
+pub fn warn_of_ignored(matches: &ArgMatches) -> Result<(), String> {
+    if let Some(guard) = GUARDS.iter().find(|name| matches.get_one(name) == Some(&true)) {
+        return Err(format!(
+            "--{guard} is not supported, and the proxy will not run without the check that it asks for"
+        ));
+    }
     let all = IGNORED_WITH_VALUE.split_whitespace().chain(IGNORED_SWITCHES.split_whitespace());
     let given: Vec<_> = all.filter(|name| matches.value_source(name) == Some(ValueSource::CommandLine)).collect();
     if !given.is_empty() {
         tracing::warn!("ignoring what has no meaning in memrouter: --{}", given.join(" --"));
     }
+    Ok(())
 }
 
 /// Each flag under its internal name, with its value.

@@ -20,7 +20,7 @@ const MAX_SERVER_OUTSTANDING: usize = 100_000;
 const FASTEST_RELOAD: Duration = Duration::from_millis(10);
 
 pub fn run(flags: Flags, command: &Command, matches: &ArgMatches) -> Result<(), Failure> {
-    compat::warn_of_ignored(matches);
+    compat::warn_of_ignored(matches)?;
     let validate = flags.source.validate_config;
     let options = options(flags, compat::internal_options(command, matches))?;
     if validate == Some(Validate::Exit) {

@@ -123,6 +123,7 @@ impl<S: Service> Client<S> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<Handover>> {
         let waker = self.queue.take_waker().unwrap_or_else(|| cx.waker().clone());
         let mut turn = COMMANDS_IN_A_TURN;
+        self.frontend.stirred.set(true);
         let pause = loop {
             self.send_released();
             let pause = self.take_commands(cx, &mut turn);

@@ -58,6 +58,8 @@ pub struct Frontend<S> {
     last_id: Cell<u32>,
     phase: Cell<Phase>,
     handovers: RefCell<Vec<Handover>>,
+    /// Whether any client has had a turn since this was last looked at.
+    stirred: Cell<bool>,
     /// Replies to pass over before the next one is sampled for the hot keys.
     next_sample: Cell<u32>,
 }
@@ -74,10 +76,21 @@ pub enum Phase {
 
 impl<S: Service> Frontend<S> {
     pub fn new(service: S, settings: Settings, counters: Arc<WorkerCounters>) -> Rc<Frontend<S>> {
-        let (clients, last_id, phase, handovers, next_sample) = Default::default();
+        let (clients, last_id, phase, handovers, stirred, next_sample) = Default::default();
         let linger = Rc::new(Linger::default());
         tokio::task::spawn_local(linger.clone().run());
-        Rc::new(Frontend { service, settings, counters, clients, linger, last_id, phase, handovers, next_sample })
+        Rc::new(Frontend {
+            service,
+            settings,
+            counters,
+            clients,
+            linger,
+            last_id,
+            phase,
+            handovers,
+            stirred,
+            next_sample,
+        })
     }
 
     pub fn serve(self: &Rc<Self>, accepted: Accepted) {
@@ -129,6 +142,11 @@ impl<S: Service> Frontend<S> {
 
     pub fn take_handovers(&self) -> Vec<Handover> {
         self.handovers.take()
+    }
+
+    /// Whether we have only been waiting for clients to read or to send, since the last call.
+    pub fn has_stood_still(&self) -> bool {
+        !self.stirred.take() && self.clients.borrow().values().all(|queue| !queue.state.borrow().has_running())
     }
 
     pub fn has_clients(&self) -> bool {

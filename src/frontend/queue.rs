@@ -341,6 +341,10 @@ impl State {
         }
     }
 
+    pub fn has_running(&self) -> bool {
+        self.running > 0
+    }
+
     pub fn has_released(&self) -> bool {
         !self.released.is_empty()
     }

@@ -43,7 +43,6 @@ pub use path::{Path, When};
 pub use router::Router;
 
 use std::cell::RefCell;
-use std::collections::HashSet;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -121,6 +120,4 @@ struct Context {
     fleet: Arc<Fleet>,
     counters: Arc<WorkerCounters>,
     misses: Rc<RefCell<lease::Misses>>,
-    /// The servers that have been under a `stale_ttl`.
-    ever_stale: RefCell<HashSet<String>>,
 }

@@ -27,8 +27,7 @@ pub struct Router {
 impl Router {
     pub fn new(plan: Arc<Plan>, settings: Settings, mut links: Links) -> Router {
         let (fleet, counters) = (links.fleet.clone(), links.counters.clone());
-        let context =
-            Rc::new(Context { settings, fleet, counters, misses: Rc::default(), ever_stale: RefCell::default() });
+        let context = Rc::new(Context { settings, fleet, counters, misses: Rc::default() });
         Router {
             root: RefCell::new(build(&plan, &context, &mut links)),
             has_second_steps: Cell::new(plan.nodes.iter().any(has_second_step)),

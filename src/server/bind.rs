@@ -11,8 +11,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio_rustls::rustls::ServerConfig;
 
 use super::upgrade::Estate;
-use super::{AdminAddress, Error, Options};
-use crate::config::{Address, Identity, Plan};
+use super::{AdminAddress, Error, Options, load};
+use crate::config::{Address, Identity, Plan, Problems, Source};
 use crate::frontend::{Admission, Endpoint, Listener};
 use crate::net::tls;
 
@@ -154,7 +154,7 @@ pub(super) fn admission(options: &Options, plan: &Plan) -> Admission {
 }
 
 /// A proxy that is its own server would pass each request round until its queue is full.
-pub(super) fn refuse_loops(listeners: &[Listener], plan: &Plan) -> Result<(), Error> {
+pub(super) fn refuse_loops(listeners: &[Listener], source: &Source, plan: Plan) -> Result<Plan, Problems> {
     let is_ours = |server: &Address, endpoint: &Endpoint| match (server, endpoint) {
         (Address::Unix(server), Endpoint::Unix(ours)) => server == ours,
         (Address::Tcp { host, port }, Endpoint::Tcp(ours)) if *port == ours.port() => {
@@ -165,5 +165,7 @@ pub(super) fn refuse_loops(listeners: &[Listener], plan: &Plan) -> Result<(), Er
     };
     let looped =
         plan.servers.iter().find(|server| listeners.iter().any(|ours| is_ours(&server.address, &ours.endpoint)));
-    looped.map_or(Ok(()), |server| Err(Error::Loop(server.address.to_string())))
+    let Some(address) = looped.map(|server| &server.address) else { return Ok(plan) };
+    let why = format!("{address} is the proxy's own address, so it cannot be a server; choose another port with -p");
+    Err(load::refusal(source, plan, "pools", vec![why]))
 }

@@ -12,15 +12,15 @@ use crate::net::tls;
 pub fn load_offline(source: &Source, earlier: Option<&Sources>, settings: &config::Settings) -> Result<Plan, Problems> {
     let plan = config::load(source, earlier, settings)?;
     let distinct: HashSet<_> = plan.servers.iter().filter_map(|server| server.tls.as_deref()).collect();
-    let problem = |message| Problem { file: source.name(), position: None, path: "tls".into(), message };
-    let errors: Vec<Problem> =
-        distinct.into_iter().filter_map(|settings| tls::client(settings).err().map(problem)).collect();
-    match errors.is_empty() {
-        true => Ok(plan),
-        false => {
-            Err(Problems { errors, paths: plan.sources.paths().map(Into::into).collect(), warnings: plan.warnings })
-        }
-    }
+    let errors: Vec<_> = distinct.into_iter().filter_map(|settings| tls::client(settings).err()).collect();
+    if errors.is_empty() { Ok(plan) } else { Err(refusal(source, plan, "tls", errors)) }
+}
+
+/// For a plan that is sound in itself, and cannot run here.
+pub fn refusal(source: &Source, plan: Plan, path: &str, reasons: Vec<String>) -> Problems {
+    let problem = |message| Problem { file: source.name(), position: None, path: path.into(), message };
+    let (errors, paths) = (reasons.into_iter().map(problem).collect(), plan.sources.paths().map(Into::into).collect());
+    Problems { errors, paths, warnings: plan.warnings }
 }
 
 /// Reads the files. `members` is what DNS said last, and is brought up to date.

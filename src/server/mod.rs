@@ -71,8 +71,6 @@ pub enum Error {
     Journal(#[from] journal::OpenError),
     #[error("cannot listen on {0}: {1}")]
     Listen(String, io::Error),
-    #[error("{0} is the proxy's own address, so it cannot be one of its servers; choose another port with -p")]
-    Loop(String),
     #[error("cannot offer TLS: {0}")]
     Tls(String),
     #[error("cannot write the pid file {0}: {1}")]

@@ -8,8 +8,9 @@ use std::time::Duration;
 use super::discovery::{self, Members};
 use super::proxy::Proxy;
 use super::worker::Workers;
-use super::{load, movement};
+use super::{bind, load, movement};
 use crate::config::{FileVersion, Plan};
+use crate::frontend::Listener;
 
 /// How long the files have to stay unchanged, so that one is not read half written.
 const QUIET: Duration = Duration::from_millis(50);
@@ -19,6 +20,7 @@ const UNRESOLVED_RETRY: Duration = Duration::from_secs(1);
 pub struct Reloader<'a> {
     proxy: &'a Proxy,
     workers: &'a Workers,
+    listeners: &'a [Listener],
     /// Each file that matters, as it was before it was last read.
     seen: Vec<(PathBuf, Option<FileVersion>)>,
     pub members: Members,
@@ -32,8 +34,8 @@ pub enum Change {
 }
 
 impl<'a> Reloader<'a> {
-    pub fn new(proxy: &'a Proxy, workers: &'a Workers, members: Members) -> Reloader<'a> {
-        let mut reloader = Reloader { proxy, workers, seen: Vec::new(), members };
+    pub fn new(proxy: &'a Proxy, workers: &'a Workers, listeners: &'a [Listener], members: Members) -> Reloader<'a> {
+        let mut reloader = Reloader { proxy, workers, listeners, seen: Vec::new(), members };
         reloader.watch(proxy.plan().sources.paths());
         reloader
     }
@@ -89,9 +91,11 @@ impl<'a> Reloader<'a> {
 
     pub async fn apply(&mut self, change: Change) {
         let (options, old) = (&self.proxy.options, self.proxy.plan());
+        let listeners = self.listeners;
+        let checked = |plan| bind::refuse_loops(listeners, &options.source, plan);
         if let Change::Members(members) = change {
             self.members = members;
-            return match load::build(options, Some(old.sources.clone()), &self.members).await {
+            return match load::build(options, Some(old.sources.clone()), &self.members).await.and_then(checked) {
                 Ok(plan) => self.switch(plan, "DNS changed a pool's members").await,
                 Err(problems) => {
                     tracing::error!("DNS changed a pool's members, and the old ones stay in force: {problems}")
@@ -100,7 +104,7 @@ impl<'a> Reloader<'a> {
         }
         self.seen = self.now();
         let mut members = self.members.clone();
-        match load::load(options, &mut members).await {
+        match load::load(options, &mut members).await.and_then(checked) {
             Err(problems) => {
                 problems.errors.iter().for_each(|error| tracing::error!("the old routes stay in force: {error}"));
                 self.watch(old.sources.paths().chain(problems.paths.iter().map(PathBuf::as_path)));

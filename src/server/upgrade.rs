@@ -6,6 +6,7 @@
 
 use std::convert::Infallible;
 use std::env;
+use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, BufReader, Seek, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
@@ -46,6 +47,10 @@ pub struct Estate {
     /// Whether a server may yet run a write that this process sent.
     pub haunted: bool,
     pub leases_taken: bool,
+    /// The servers that have been under a `stale_ttl`.
+    pub ever_stale: Vec<String>,
+    /// Each file of the routes in force, in case those on disk no longer load.
+    pub route_files: Vec<(OsString, Vec<u8>)>,
 }
 
 pub fn is_trial() -> bool {
@@ -100,6 +105,14 @@ pub async fn try_out(binary: &Path) -> Result<(), String> {
 pub fn bequeath(descriptor: BorrowedFd<'_>) -> io::Result<RawFd> {
     fcntl_setfd(descriptor, FdFlags::empty())?;
     Ok(descriptor.as_raw_fd())
+}
+
+/// From now on SIGTERM and SIGINT end the process at once. A handler's note would not outlive `exec`.
+pub fn stop_catching_stops() {
+    for signal in [libc::SIGTERM, libc::SIGINT] {
+        // SAFETY: the default action runs no code of ours.
+        unsafe { libc::signal(signal, libc::SIG_DFL) };
+    }
 }
 
 /// Returns only if neither the new binary nor this one can be started.

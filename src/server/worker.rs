@@ -26,6 +26,8 @@ use crate::route::Router;
 const TASKS_IN_A_TURN: u32 = 512;
 /// How often a worker that is winding down looks whether it is done.
 const QUIET_POLL: Duration = Duration::from_millis(1);
+/// Everyone else waits for an upgrade, so it waits no longer than this for a client that is doing nothing.
+const STANDSTILL: Duration = Duration::from_millis(250);
 
 const FLUSH_IS_OFF: Failure = Failure::fixed(Cause::Local, "flush_all is off; start the proxy with --enable-flush-cmd");
 
@@ -141,9 +143,16 @@ impl Workers {
         let deadline = Instant::now() + timeout;
         let wind_down = async move |frontend: Rc<Frontend<Worker>>| {
             frontend.enter(phase);
+            let mut moved_at = Instant::now();
             while frontend.has_clients() || !frontend.service.router.is_idle() {
                 if Instant::now() >= deadline {
                     tracing::warn!("some requests were still under way at the end of --drain-timeout");
+                    break;
+                }
+                if !(frontend.has_stood_still() && frontend.service.router.is_idle()) {
+                    moved_at = Instant::now();
+                } else if phase == Phase::HandingOver && moved_at.elapsed() > STANDSTILL {
+                    tracing::warn!("hanging up on clients that have stalled and cannot be handed over");
                     break;
                 }
                 tokio::time::sleep(QUIET_POLL).await;

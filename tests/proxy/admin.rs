@@ -69,10 +69,12 @@ fn keys_are_hidden_by_a_flag_and_from_a_caller_that_is_not_local() {
     assert_eq!(status(&hidden.proxy)["hot_keys"]["by_requests"][0].get("key"), Some(&Value::Null));
     assert!(memrouter(&["watch", "--admin-addr", &hidden.proxy.admin, "bulky"]).1.contains("--show-keys"));
 
-    for (flag, shown) in [("--show-keys=loopback", false), ("--show-keys=anyone", true)] {
-        let (rig, _client) = outage(&[flag]);
+    for (who, host, shown) in
+        [("loopback", "elsewhere.example", false), ("loopback", "a`b", false), ("anyone", "elsewhere.example", true)]
+    {
+        let (rig, _client) = outage(&["--show-keys", who]);
         let mut browser = Client::connect(&rig.proxy.admin);
-        browser.send("GET /status.json HTTP/1.0\r\nHost: elsewhere.example\r\n\r\n");
+        browser.send(format!("GET /status.json HTTP/1.0\r\nHost: {host}\r\n\r\n"));
         let page = std::io::read_to_string(browser.0).unwrap();
         assert!(page.contains("per_second") && page.contains("bulky") == shown, "{page}");
     }

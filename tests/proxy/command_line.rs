@@ -197,3 +197,9 @@ fn the_demo_runs_from_any_folder_and_leaves_nothing_behind() {
     assert!(Client::try_connect(victim).is_err());
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 0);
 }
+
+#[test]
+fn a_flag_that_would_keep_clients_out_is_not_ignored() {
+    let (status, log) = Proxy::new(r#"{"route": "NullRoute"}"#, &["--acl-checker-enforce"]).failure();
+    assert!(status != 0 && log.contains("--acl-checker-enforce is not supported"), "{log}");
+}

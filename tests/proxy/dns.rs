@@ -34,8 +34,12 @@ impl Dnsmasq {
     }
 
     fn proxy(&self, entry: &str) -> Proxy {
+        self.proxy_for(&one_pool(json!({"servers": [entry]})))
+    }
+
+    fn proxy_for(&self, routes: &str) -> Proxy {
         let flags = [&format!("--dns-server=127.0.0.1:{}", self.port), "--dns-interval=20", "--disable-reload-configs"];
-        Proxy::start(&one_pool(json!({"servers": [entry]})), &flags)
+        Proxy::start(routes, &flags)
     }
 }
 
@@ -123,4 +127,32 @@ fn srv_records_name_the_members_even_if_there_were_none_at_the_start() {
     wait_for_members(&proxy, 2);
     proxy.client().set_all(&keys("k", 100), "v");
     assert!(servers.iter().all(|server| server.stat("curr_items") > 0));
+}
+
+#[test]
+fn a_gutter_does_not_take_writes_for_a_pool_whose_servers_are_unknown() {
+    let (mut dns, gutter) = (Dnsmasq::new(), Memcached::start());
+    dns.serve(&[]);
+    let pools = json!({"main": {"servers": ["dns:cache.test:9"]}, "gutter": {"servers": [gutter.address]}});
+    let proxy = dns.proxy_for(&format!(r#"{{"pools": {pools}, "route": {}}}"#, crate::GUTTER));
+    assert_eq!(proxy.client().ask("set k 0 0 1|v|delete k").matches("SERVER_ERROR DNS has named no").count(), 2);
+}
+
+#[test]
+fn udp_gets_follow_the_writes_when_a_name_moves() {
+    let (mut dns, port) = (Dnsmasq::new(), free_port().to_string());
+    let servers = [11, 12].map(|host| Memcached::start_at(&format!("127.0.0.{host}:{port}"), &["-U", &port]));
+    dns.serve(&addresses(&[11]));
+    let routes = one_pool(json!({"servers": [format!("cache.test:{port}")], "udp_gets": true}));
+    let mut proxy = dns.proxy_for(&routes);
+    proxy.flags.push("--reset-inactive-connection-interval=20".into());
+    proxy.stop();
+    proxy.launch();
+    let mut client = proxy.client();
+    client.set("k", "old");
+    assert_eq!(client.get("k").as_deref(), Some("old"));
+    dns.serve(&addresses(&[12]));
+    wait_until("the connection is closed", || proxy.metric("server_connections{") == 0);
+    client.set("k", "new");
+    assert_eq!([client.get("k"), client.get("k"), servers[0].get("k")].map(Option::unwrap), ["new", "new", "old"]);
 }

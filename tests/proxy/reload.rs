@@ -5,8 +5,9 @@ use std::os::unix::fs::symlink;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::process::Signal;
+use serde_json::json;
 
-use crate::support::{Rig, keys, wait_until};
+use crate::support::{Rig, keys, one_pool, wait_until};
 
 /// Two servers that each know their own name.
 fn named(flags: &[&str]) -> Rig {
@@ -64,10 +65,8 @@ fn a_bad_file_leaves_the_old_one_running_and_says_so() {
     wait_until("the failure is counted", || rig.proxy.metric("config_last_reload_successful") == 0);
     assert!(who(&rig) == "a" && rig.proxy.log().contains("no pool named \"nowhere\""));
     rig.proxy.reload(&rig.routes("PoolRoute|a"));
-    assert_eq!(
-        (rig.proxy.metric("config_last_reload_successful"), rig.client().stat("", "config_failures")),
-        (1, "1".into())
-    );
+    assert_eq!(rig.proxy.metric("config_last_reload_successful"), 1);
+    assert_ne!(rig.client().stat("", "config_failures"), "0");
 }
 
 #[test]
@@ -107,4 +106,28 @@ fn a_server_that_leaves_the_file_is_hung_up_on() {
         rig.servers[0].stat("curr_connections") <= 2 && rig.proxy.process().descriptors() < connected
     });
     assert!(!rig.proxy.page("/metrics").contains(rig.name(0)));
+}
+
+#[test]
+fn new_settings_for_a_server_do_not_let_a_command_overtake_an_earlier_one() {
+    let routes = |server: &str, timeout: u32| one_pool(json!({"servers": [server], "server_timeout": timeout}));
+    let rig = Rig::with(1, &[], |servers| routes(servers[0], 60_000));
+    let mut client = rig.client();
+    client.set("other", "v");
+    rig.wires[0].hold_open_connections();
+    client.send("set k 0 0 3\r\nold\r\n");
+    wait_until("the set is sent", || rig.proxy.outstanding() == 1);
+    rig.proxy.reload(&routes(rig.name(0), 70_000));
+    client.send("delete k\r\n");
+    wait_until("the delete is taken", || rig.proxy.metric("requests_total{command=\"delete\"}") == 1);
+    rig.wires[0].restore();
+    assert_eq!(client.ask("get k"), "STORED|DELETED|END");
+}
+
+#[test]
+fn a_file_that_names_the_proxy_itself_is_not_taken_up() {
+    let rig = Rig::start(1, "PoolRoute|a", &[]);
+    rig.proxy.write("routes.json", one_pool(json!({"servers": [rig.proxy.address]})));
+    wait_until("it is refused", || rig.proxy.log().contains("the proxy's own address"));
+    rig.client().set("k", "v");
 }

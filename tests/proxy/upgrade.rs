@@ -164,3 +164,47 @@ fn systemd_is_told_of_readiness_and_of_stopping() {
     proxy.stop();
     assert_eq!(next(), "STOPPING=1");
 }
+
+#[test]
+fn a_route_file_that_breaks_after_the_trial_leaves_the_old_routes_in_force() {
+    let rig = linked(&[]);
+    let mut client = rig.client();
+    client.set("k", "v");
+    install(&rig.proxy, &format!("[[ $MEMROUTER_UPGRADE_FROM ]] && echo broken > routes.json; exec {BINARY} \"$@\""));
+    upgrade(&rig.proxy);
+    assert!(rig.proxy.log().contains("the old routes stay in force") && client.get("k").is_some());
+}
+
+#[test]
+fn values_kept_as_stale_stay_hidden_after_an_upgrade() {
+    let rig = linked(&[]);
+    rig.proxy.reload(&rig.routes(r#"{"type": "LeaseRoute", "child": "PoolRoute|all", "stale_ttl": 600}"#));
+    assert_eq!(rig.client().ask("set k 0 0 3|old|delete k"), "STORED|DELETED");
+    rig.proxy.reload(&rig.routes("PoolRoute|all"));
+    upgrade(&rig.proxy);
+    assert_eq!(rig.client().get("k"), None);
+}
+
+#[test]
+fn a_client_that_has_stalled_does_not_hold_the_others_up() {
+    let rig = linked(&[]);
+    let (mut stalled, mut other) = (rig.client(), rig.client());
+    other.set("b", &"x".repeat(900_000));
+    stalled.send("get b\r\n".repeat(100));
+    assert_eq!(stalled.line(), "VALUE b 0 900000");
+    upgrade(&rig.proxy);
+    assert!(rig.proxy.log().contains("clients that have stalled") && other.get("b").is_some());
+}
+
+#[test]
+fn sigterm_during_an_upgrade_stops_the_proxy() {
+    let mut rig = linked(&[]);
+    let mut client = rig.client();
+    rig.servers.iter().for_each(|server| server.freeze());
+    client.send("get k\r\n");
+    wait_until("the get is sent", || rig.proxy.outstanding() == 1);
+    signal_and_wait_for(&rig.proxy, "upgrading");
+    rig.proxy.process().signal(Signal::TERM);
+    rig.servers.iter().for_each(|server| server.thaw());
+    assert_eq!((client.line(), rig.proxy.process_mut().exit_code()), ("END".into(), Some(0)));
+}

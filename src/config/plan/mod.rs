@@ -112,7 +112,7 @@ pub struct Sources {
     /// Paths that could not be read. The plan may change when one appears.
     pub missing: Vec<PathBuf>,
     /// The bytes of each file, to make the plan again whatever has become of the files.
-    pub(in crate::config) contents: BTreeMap<PathBuf, Vec<u8>>,
+    pub contents: BTreeMap<PathBuf, Vec<u8>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -122,6 +122,11 @@ pub struct SourceFile {
 }
 
 impl Sources {
+    /// For a load that is to see these files and no others.
+    pub fn holding(contents: BTreeMap<PathBuf, Vec<u8>>) -> Sources {
+        Sources { contents, ..Sources::default() }
+    }
+
     /// Every path whose change calls for a reload.
     pub fn paths(&self) -> impl Iterator<Item = &Path> {
         let read = self.imports.iter().chain(&self.pools).map(|f| &f.path);

@@ -13,9 +13,12 @@ use super::{Context, Hop, Route};
 use crate::backend::{Link, ReplyTo};
 use crate::config::ServerId;
 use crate::protocol::translate::{from_meta, to_meta};
-use crate::protocol::{Class, Key, Op, Reply, Request};
+use crate::protocol::{Cause, Class, Failure, Key, Op, Reply, Request};
 pub use lease::DEFAULT_LEASE;
 use tag::Tag;
+
+/// No route may stand in for this: the pool's real servers would keep their old values.
+const NOBODY_TO_OWE: Failure = Failure::fixed(Cause::Journal, "DNS has named no server of the pool yet");
 
 pub struct Server {
     pub link: Rc<Link>,
@@ -33,8 +36,8 @@ impl Server {
         let (mut traits, context) = (builder.traits[id.0], builder.context.clone());
         // Stale values stay in the server after a reload has removed the route that left them.
         if traits.stale_values {
-            context.ever_stale.borrow_mut().insert(link.name().into());
-        } else if context.ever_stale.borrow().contains(link.name()) {
+            context.fleet.ever_stale().insert(link.name().into());
+        } else if context.fleet.ever_stale().contains(link.name()) {
             (traits.stale_values, traits.placeholders) = (true, true);
         }
         Server { tag: Tag::of(link.name()), link, keep_routing_prefix, journal, traits, context }
@@ -93,6 +96,9 @@ impl Server {
 
     #[inline(never)]
     fn adapt(self: Rc<Self>, mut request: Rc<Request>, mut to: ReplyTo) {
+        if !request.op.is_read() && self.link.is_unresolved() {
+            return to.send(NOBODY_TO_OWE.into());
+        }
         if self.keep_routing_prefix && request.prefix.is_some() {
             request = Rc::new(request.with_key(self.key_of(&request)));
         }
