@@ -1,0 +1,159 @@
+//! Real client libraries, unmodified, with the settings that `docs/clients.md` gives them.
+//!
+//! Each program beside this file takes the proxy's address and checks what its client sees. It
+//! prints `stop` or `start` to have that done to the proxy, and reads a line when it has been. It
+//! leaves the keys `spread0` to `spread59`, and `touched` with its lifetime raised to 1000 seconds.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+use std::io::{BufRead, BufReader, Read, Seek, Write};
+use std::process::{Command, Stdio};
+
+use support::{Process, Rig, keys, output_of};
+
+const PYTHON: [&str; 2] = ["/usr/bin/python3", "-B"];
+/// Made by `scripts/test --all`.
+const PYTHON_WITH_PYPI: [&str; 2] = [concat!(env!("CARGO_MANIFEST_DIR"), "/target/clients-venv/bin/python"), "-B"];
+const JAVA: [&str; 3] = ["java", "--class-path", "/usr/share/java/spymemcached.jar"];
+
+/// A plain pool, and one whose route does the most to a request. Both hash over their first three servers.
+const ROUTE_FILES: [&str; 2] = ["pool.json", "leases.json"];
+
+fn command(runner: &[&str], program: &str, rig: &Rig, arguments: &[&str]) -> Command {
+    let mut command = Command::new(runner[0]);
+    command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/clients"));
+    command.args(&runner[1..]).args([program, &rig.proxy.address]).args(arguments);
+    command
+}
+
+/// Runs a program to its end, and stops and starts the proxy as it asks.
+fn attend(mut command: Command, rig: &mut Rig) -> Result<(), String> {
+    let mut errors = tempfile::tempfile().unwrap();
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(errors.try_clone().unwrap());
+    let (mut program, mut printed) = (Process::spawn(&mut command), String::new());
+    for line in BufReader::new(program.0.stdout.take().unwrap()).lines().map(Result::unwrap) {
+        match line.as_str() {
+            "stop" => rig.proxy.stop(),
+            "start" => rig.proxy.launch(),
+            _ => {
+                printed += &(line + "\n");
+                continue;
+            }
+        }
+        writeln!(program.0.stdin.as_ref().unwrap()).unwrap();
+    }
+    if program.exit_code() == Some(0) {
+        return Ok(());
+    }
+    errors.rewind().unwrap();
+    errors.read_to_string(&mut printed).unwrap();
+    Err(format!("{command:?} failed; `scripts/test --all` installs the clients\n{printed}"))
+}
+
+fn assert_spread(rig: &Rig, count: usize, keys: &[String]) {
+    let held: Vec<usize> = (0..3).map(|server| rig.held_by(server, keys).len()).collect();
+    assert!(held.iter().sum::<usize>() == count && !held.contains(&count), "the servers hold {held:?}");
+}
+
+fn works(runner: &[&str], program: &str, arguments: &[&str]) {
+    for file in ROUTE_FILES {
+        let mut rig = Rig::from_file(file, &[]);
+        let command = command(runner, program, &rig, arguments);
+        attend(command, &mut rig).unwrap_or_else(|error| panic!("over {file}: {error}"));
+        assert_spread(&rig, 60, &keys("spread", 60));
+        assert!((101..=1000).contains(&rig.client().ttl("touched")));
+    }
+}
+
+#[test]
+#[ignore = "needs pymemcache"]
+fn pymemcache_works() {
+    works(&PYTHON, "with_pymemcache.py", &[]);
+}
+
+#[test]
+#[ignore = "needs pylibmc"]
+fn pylibmc_works_in_text() {
+    works(&PYTHON, "with_pylibmc.py", &["text"]);
+}
+
+#[test]
+#[ignore = "needs pylibmc"]
+fn pylibmc_works_in_binary() {
+    works(&PYTHON, "with_pylibmc.py", &["binary"]);
+}
+
+#[test]
+#[ignore = "needs Django and pymemcache"]
+fn django_works_over_pymemcache() {
+    works(&PYTHON, "with_django.py", &["PyMemcacheCache"]);
+}
+
+#[test]
+#[ignore = "needs Django and pylibmc"]
+fn django_works_over_pylibmc() {
+    works(&PYTHON, "with_django.py", &["PyLibMCCache"]);
+}
+
+#[test]
+#[ignore = "needs meta-memcache"]
+fn meta_memcache_works_with_its_leases() {
+    works(&PYTHON_WITH_PYPI, "with_meta_memcache.py", &[]);
+}
+
+#[test]
+#[ignore = "needs PHP's memcached extension"]
+fn php_works_in_text_and_reads_stats() {
+    works(&["php"], "memcached.php", &["text"]);
+}
+
+#[test]
+#[ignore = "needs PHP's memcached extension"]
+fn php_works_in_binary_and_reads_stats() {
+    works(&["php"], "memcached.php", &["binary"]);
+}
+
+#[test]
+#[ignore = "needs PHP's memcached extension"]
+fn php_sessions_work_on_their_defaults() {
+    for file in ROUTE_FILES {
+        let rig = Rig::from_file(file, &[]);
+        assert_eq!(output_of(&mut command(&["php"], "sessions.php", &rig, &["visitors"])), (0, "".into()), "{file}");
+        assert_spread(&rig, 29, &keys("memc.sess.key.visitor", 30));
+    }
+}
+
+#[test]
+#[ignore = "needs PHP's memcached extension"]
+fn a_php_sessions_lock_loses_no_update_among_four_processes() {
+    for file in ROUTE_FILES {
+        let rig = Rig::from_file(file, &[]);
+        let visit = || output_of(&mut command(&["php"], "sessions.php", &rig, &["contend"]));
+        std::thread::scope(|scope| {
+            for _ in 0..4 {
+                scope.spawn(|| assert_eq!(visit(), (0, "".into()), "{file}"));
+            }
+        });
+        let session = rig.client().ask("get memc.sess.key.shared");
+        assert!(session.contains("visits|i:100;"), "{file}: {session}");
+    }
+}
+
+#[test]
+#[ignore = "needs Dalli"]
+fn dalli_works() {
+    works(&["ruby"], "dalli.rb", &[]);
+}
+
+#[test]
+#[ignore = "needs spymemcached and a JDK"]
+fn spymemcached_works_in_text() {
+    works(&JAVA, "Spymemcached.java", &["TEXT"]);
+}
+
+#[test]
+#[ignore = "needs spymemcached and a JDK"]
+fn spymemcached_works_in_binary() {
+    works(&JAVA, "Spymemcached.java", &["BINARY"]);
+}
