@@ -159,7 +159,7 @@ impl MetaReply {
         self.code
     }
 
-    fn flag_text(&self) -> &[u8] {
+    pub(super) fn flag_text(&self) -> &[u8] {
         &self.wire[usize::from(self.flags.start)..usize::from(self.flags.end)]
     }
 

@@ -81,9 +81,12 @@ pub fn read_get_part<'a>(input: &mut BytesMut, mut asked: impl Iterator<Item = &
     let Some((key, [client_flags, len, cas], rest)) = value_line(input) else { return read_get_end(input) };
     let position = asked.position(|asked| **asked == *key).ok_or(Unread::Nonsense)?;
     let (header, key_len) = (input.len() - rest.len(), key.len() as u8);
-    let header = u16::try_from(header).map_err(|_| Unread::Nonsense)?;
-    let end = block_end(input, header.into(), len)?;
-    Ok(GetPart::Hit(position, Item::from_block(take(input, 0..end, end), header, key_len, client_flags as u32, cas)))
+    if header > MAX_LINE + 1 {
+        return Err(Unread::Nonsense);
+    }
+    let end = block_end(input, header, len)?;
+    let block = take(input, 0..end, end);
+    Ok(GetPart::Hit(position, Item::from_block(block, header as u16, key_len, client_flags as u32, cas)))
 }
 
 /// Splits off the start of `input` if that is a whole hit for `request`, neither empty nor large.
@@ -91,7 +94,7 @@ pub fn read_get_part<'a>(input: &mut BytesMut, mut asked: impl Iterator<Item = &
 pub fn plain_hit<'a>(input: &'a [u8], request: &Request) -> Option<(&'a [u8], &'a [u8])> {
     let (len, value) = match request.op {
         Op::Mg => {
-            let (len, flags) = spaced_decimal(input.strip_prefix(b"VA")?)?;
+            let (len, flags @ [b' ' | b'\r', ..]) = spaced_decimal(input.strip_prefix(b"VA")?)? else { return None };
             (len, flags.get(line_len(flags)..)?.strip_prefix(b"\r\n")?)
         }
         op if op.is_text_get() => {
@@ -101,6 +104,9 @@ pub fn plain_hit<'a>(input: &'a [u8], request: &Request) -> Option<(&'a [u8], &'
         }
         _ => return None,
     };
+    if input.len() - value.len() > MAX_LINE + 1 {
+        return None;
+    }
     let after =
         value.get(usize::try_from(len).ok().filter(|len| (1..LARGE_VALUE).contains(len))?..)?.strip_prefix(b"\r\n")?;
     Some(input.split_at(input.len() - after.len()))
@@ -244,6 +250,21 @@ mod tests {
             [("DELETED\r\n", Op::Set), ("HD\r\n", Op::Delete), ("VA 1\r\nx\r\n", Op::Ms), ("7\r\n", Op::Ma)]
         {
             assert_eq!(read_reply(&mut bad.into(), op), Err(Unread::Nonsense), "{bad}");
+        }
+    }
+
+    #[test]
+    fn a_line_over_the_limit_is_nonsense_even_if_it_comes_in_one_read() {
+        let hit = format!("VALUE a {} 1\r\nx\r\n", "0".repeat(MAX_LINE));
+        assert_eq!(get_part(&hit, &["a"]), Err(Unread::Nonsense));
+        assert_eq!(plain_hit(hit.as_bytes(), &Request::new(Op::Get, Key::new(b"a"))), None);
+    }
+
+    #[test]
+    fn nonsense_is_not_relayed_as_a_hit() {
+        for bad in ["VA 1x\r\nv\r\n", &format!("VA 1 O{}\r\nv\r\n", "x".repeat(MAX_LINE))] {
+            assert_eq!(read_reply(&mut bad.into(), Op::Mg), Err(Unread::Nonsense));
+            assert_eq!(plain_hit(bad.as_bytes(), &Request::new(Op::Mg, Key::new(b"a"))), None);
         }
     }
 

@@ -110,10 +110,10 @@ fn write_meta(request: &Request, style: Style, reply: &MetaReply, out: &mut Outp
         return;
     }
     if reply.code() == Code::Debug {
-        let mut words = Words(&reply.wire[3..]);
+        let mut words = Words(reply.flag_text());
         let named = words.next().unwrap_or_default();
         let key = if names(named, &request.key) { named.to_vec() } else { spelled(request) };
-        return [b"ME ", &key[..], words.0].iter().for_each(|part| out.put(part));
+        return write_line(&[b"ME ", &key, words.0], out);
     }
     // A route may have changed the key or kept it from the server, and the client must get its own back.
     if request.meta.has(b'k') && !reply.flags().get(b'k').is_some_and(|named| names(named, &request.key)) {
@@ -182,6 +182,14 @@ mod tests {
         assert_eq!(written("md YSBi b k O7\r\n", Reply::Owed), "NF kYSBi b O7\r\n");
         assert_eq!(written("mg k v O7\r\n", Reply::MISS), "EN O7\r\n");
         assert_eq!(written("mg k v q\r\n", Reply::MISS), "");
+    }
+
+    #[test]
+    fn a_debug_reply_ends_its_line_however_little_the_server_said() {
+        for (said, relayed) in [("", "ME k\r\n"), (" k", "ME k\r\n"), (" k exp=-1", "ME k exp=-1\r\n")] {
+            let reply = MetaReply::new(Code::Debug, &Flags::from_text(said.as_bytes()), b"");
+            assert_eq!(written("me k\r\n", Reply::Meta(reply)), relayed);
+        }
     }
 
     #[test]
