@@ -72,6 +72,11 @@ pub fn extend(command: Command) -> Command {
     let with_value = IGNORED_WITH_VALUE.split_whitespace().map(|name| ignored(name).allow_negative_numbers(true));
     let switches = IGNORED_SWITCHES.split_whitespace().map(|name| ignored(name).action(ArgAction::SetTrue));
     let command = command.mut_args(with_variable).args(with_value).args(switches);
+    // These have to read a route file as the proxy would.
+    let like_the_proxy = |flag: Arg| if flag.is_positional() { flag } else { with_optional_value(with_variable(flag)) };
+    let command = ["check", "explain"]
+        .into_iter()
+        .fold(command, |command, name| command.mut_subcommand(name, |offline| offline.mut_args(like_the_proxy)));
     command.mut_arg("connection-limit", |limit| limit.short('n')).mut_args(with_optional_value)
 }
 

@@ -22,7 +22,7 @@ enum What {
 
 pub fn run(args: Args, mut command: Command) -> Result<(), Failure> {
     let shell = match args.what {
-        What::Man => return Ok(clap_mangen::Man::new(command).render(&mut io::stdout())?),
+        What::Man => return Ok(manual(command).map(super::say)?),
         What::Bash => Shell::Bash,
         What::Zsh => Shell::Zsh,
         What::Fish => Shell::Fish,
@@ -31,4 +31,15 @@ pub fn run(args: Args, mut command: Command) -> Result<(), Failure> {
     clap_complete::generate(shell, &mut command, "memrouter", &mut script);
     super::say(String::from_utf8_lossy(&script).trim_end());
     Ok(())
+}
+
+/// One page, with every flag described. Subcommands have `--help` in place of pages of their own.
+fn manual(command: Command) -> io::Result<String> {
+    let mut page = Vec::new();
+    clap_mangen::Man::new(command.mut_args(|flag| flag.hide_short_help(false))).render(&mut page)?;
+    let line = |line: &str| match line.strip_prefix("memrouter\\-").and_then(|rest| rest.strip_suffix("(1)")) {
+        Some(subcommand) => format!("memrouter {subcommand}"),
+        None => line.into(),
+    };
+    Ok(String::from_utf8_lossy(&page).lines().map(line).collect::<Vec<_>>().join("\n"))
 }

@@ -203,3 +203,18 @@ fn a_flag_that_would_keep_clients_out_is_not_ignored() {
     let (status, log) = Proxy::new(r#"{"route": "NullRoute"}"#, &["--acl-checker-enforce"]).failure();
     assert!(status != 0 && log.contains("--acl-checker-enforce is not supported"), "{log}");
 }
+
+#[test]
+fn check_reads_the_proxys_variables() {
+    let proxy = Proxy::new(r#"{"route": "%kind%Route"}"#, &[]);
+    let mut check = Command::new(BINARY);
+    check.arg("check").arg(proxy.path("routes.json"));
+    assert_eq!(output_of(&mut check).0, 1);
+    assert_eq!(output_of(check.env("MEMROUTER_CONFIG_PARAMS", "kind:Null")).0, 0);
+}
+
+#[test]
+fn the_manual_describes_rare_flags_and_names_no_other_page() {
+    let (_, page) = memrouter(&["generate", "man"]);
+    assert!(page.contains("The time between keepalives") && page.contains("memrouter check") && !page.contains("(1)"));
+}
