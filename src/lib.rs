@@ -9,6 +9,8 @@ mod backend;
 mod cli;
 mod config;
 mod frontend;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod hash;
 mod journal;
 mod logging;

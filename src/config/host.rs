@@ -24,7 +24,7 @@ fn identify(host_name: &[u8], address: Option<IpAddr>) -> u32 {
 }
 
 pub(super) fn is_local_ip(ip: IpAddr) -> bool {
-    if_addrs::get_if_addrs().is_ok_and(|all| all.iter().any(|interface| interface.ip() == ip))
+    !cfg!(fuzzing) && if_addrs::get_if_addrs().is_ok_and(|all| all.iter().any(|interface| interface.ip() == ip))
 }
 
 #[cfg(test)]

@@ -68,7 +68,7 @@ impl Folder {
 }
 
 /// The error is a version that we cannot read.
-fn parse_state(line: &[u8]) -> Result<State, u32> {
+pub fn parse_state(line: &[u8]) -> Result<State, u32> {
     let words: Vec<&str> = format::read_line(line).unwrap_or_default().split(' ').collect();
     match words[..] {
         _ if line.is_empty() => Ok(State { running: false, gutter_until: Some(0) }),

@@ -17,6 +17,13 @@ mod writer;
 pub use account::{Account, Due, Hold};
 pub use gutter::GutterWindow;
 
+#[cfg(fuzzing)]
+pub mod formats {
+    pub use super::folder::parse_state;
+    pub use super::format::*;
+    pub use super::spool::parse_line as parse_spool_line;
+}
+
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};

@@ -31,6 +31,11 @@ mod target;
 mod template;
 mod transactions;
 
+#[cfg(fuzzing)]
+pub mod statements {
+    pub use super::sql::*;
+}
+
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::rc::Rc;

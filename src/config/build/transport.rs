@@ -60,6 +60,10 @@ impl Builder<'_> {
     fn readable(&self, item: &Item) -> Option<PathBuf> {
         let written = item.string()?;
         let path = if written.starts_with('/') { PathBuf::from(&*written) } else { self.files.resolve(&written) };
+        // A path that a fuzzer made up is never opened.
+        if cfg!(fuzzing) {
+            return Some(path);
+        }
         std::fs::File::open(&path)
             .map_err(|error| item.error(format!("cannot read {}: {error}", path.display())))
             .ok()?;

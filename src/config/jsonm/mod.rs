@@ -25,7 +25,7 @@ pub use strings::escape;
 const MAX_DEPTH: usize = 250;
 const MAX_SIZE: usize = 64 << 20;
 /// A step is one value expanded or `BYTES_PER_STEP` bytes handled. Tests reach the limit sooner.
-const MAX_STEPS: usize = if cfg!(test) { 500_000 } else { 10_000_000 };
+const MAX_STEPS: usize = if cfg!(any(test, fuzzing)) { 500_000 } else { 10_000_000 };
 const BYTES_PER_STEP: usize = 64;
 
 /// The reason is already in the report.

@@ -1,0 +1,84 @@
+//! A server's bytes. An input is a byte that picks the size of a read, one command of a client, and
+//! what the server says to it.
+
+use bytes::{Buf, BytesMut};
+
+use super::requests::as_sent;
+use super::{reads, stretched, written};
+use crate::protocol::client::{Command, Parser, Style, write_reply};
+use crate::protocol::server::{GetPart, Unread, plain_hit, read_get_part, read_reply};
+use crate::protocol::translate::from_meta;
+use crate::protocol::{Reply, Request};
+
+/// The limit on a line from a server.
+const MAX_LINE: usize = 8 << 10;
+
+pub fn replies(data: &[u8]) {
+    let [choice, data @ ..] = data else { return };
+    let mut stream = BytesMut::from(&stretched(data)[..]);
+    let Some(Command::Route(request, style)) = Parser::new(100).next(&mut stream) else { return };
+    let sent = as_sent(&request);
+    if !sent.is_sendable() {
+        return;
+    }
+
+    let whole = read([&stream[..]].into_iter(), &sent);
+    assert_eq!(read(reads(&stream, *choice), &sent), whole, "the reply depends on the reads");
+    if let Some((hit, _)) = plain_hit(&stream, &sent) {
+        assert!(matches!(&whole, Some(Ok((reply, len))) if reply.is_success() && *len == hit.len()), "{whole:?}");
+    }
+    if let Some(Ok((reply, _))) = whole {
+        let reply = if sent.op == request.op { reply } else { from_meta(&request, reply) };
+        check_relayed(&request, style, &reply);
+    }
+}
+
+/// The first reply and its length, or `None` if the stream ends before it does.
+fn read<'a>(reads: impl Iterator<Item = &'a [u8]>, request: &Request) -> Option<Result<(Reply, usize), Unread>> {
+    let (mut input, mut received, mut wanted) = (BytesMut::new(), 0, 0);
+    for bytes in reads {
+        input.extend_from_slice(bytes);
+        received += bytes.len();
+        match read_one(&mut input, request) {
+            Err(Unread::Short(len)) => {
+                assert!(input.len() == received && len > received, "half a reply was taken");
+                assert!(received <= MAX_LINE || input[..=MAX_LINE].contains(&b'\n'), "a line has no limit");
+                wanted = len;
+            }
+            Ok(reply) => {
+                assert!(received - input.len() >= wanted, "more was waited for than the reply has");
+                return Some(Ok((reply, received - input.len())));
+            }
+            Err(refusal) => return Some(Err(refusal)),
+        }
+    }
+    None
+}
+
+fn read_one(input: &mut BytesMut, request: &Request) -> Result<Reply, Unread> {
+    if !request.op.is_text_get() {
+        return read_reply(input, request.op);
+    }
+    read_get_part(input, [&request.key].into_iter()).map(|part| match part {
+        GetPart::Hit(_, item) => Reply::Hit(item),
+        GetPart::End(reply) => reply,
+    })
+}
+
+/// Whatever the server said, the client gets one whole reply or none.
+fn check_relayed(request: &Request, style: Style, reply: &Reply) {
+    let wire = written(|out| write_reply(request, style, reply, out));
+    let is_memcacheds = as_sent(&request.clone().into()).op == request.op;
+    match style {
+        _ if wire.is_empty() => {}
+        Style::Binary(_) => assert_eq!(wire.len(), 24 + (&wire[8..]).get_u32() as usize),
+        // An echoed key or a mended encoding can take a line past what we would read from a server.
+        Style::Plain | Style::Quiet if is_memcacheds && wire.len() <= MAX_LINE => {
+            let mut input = BytesMut::from(&wire[..]);
+            let again = read_one(&mut input, request).unwrap_or_else(|why| panic!("{wire:?} is {why:?}"));
+            assert_eq!(again.item().map(|item| item.value()), reply.item().map(|item| item.value()));
+            assert_eq!(input, if matches!(again, Reply::Hit(_)) { "END\r\n" } else { "" }, "in {wire:?}");
+        }
+        _ => assert!(wire.ends_with(b"\r\n")),
+    }
+}
