@@ -128,7 +128,9 @@ impl Link {
         }
         self.window.take(&self.share);
         match &self.udp {
-            Some(udp) if self.changes.get() == 0 && udp.is_trusted() => self.enqueue_for_udp(udp, request, to),
+            Some(udp) if self.changes.get() == 0 && udp.takes(self.share.outstanding.get()) => {
+                self.enqueue_for_udp(udp, request, to)
+            }
             _ => self.enqueue(request, to),
         }
     }

@@ -31,6 +31,8 @@ const LOSS: u32 = 20;
 /// Three losses close together, or one in twenty for long, reach this.
 const TOO_LOSSY: u32 = 50;
 const TCP_FOR: Duration = Duration::from_secs(30);
+/// A larger burst would overflow a socket's buffer at Linux's default size, so the rest go over TCP.
+const MAX_OUTSTANDING: usize = 64;
 const RECEIVE_BUFFER: usize = 4 << 20;
 /// memcached sends 1,400 bytes at most. Anything longer is cut, and fails to parse.
 const MAX_DATAGRAM: usize = 2048;
@@ -47,7 +49,12 @@ pub struct Udp {
 }
 
 impl Udp {
-    pub fn is_trusted(&self) -> bool {
+    /// Whether a get should go this way, with so many requests outstanding on the link.
+    pub fn takes(&self, outstanding: usize) -> bool {
+        outstanding <= MAX_OUTSTANDING && self.is_trusted()
+    }
+
+    fn is_trusted(&self) -> bool {
         self.tcp_until.get().is_none_or(|until| until <= Instant::now())
     }
 

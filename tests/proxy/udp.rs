@@ -51,12 +51,12 @@ impl Meddled {
 
 #[test]
 fn gets_go_over_udp_and_never_overtake_a_write() {
-    let (server, keys, value) = (with_udp(), keys(&"k".repeat(40), 100), "x".repeat(600));
+    let (server, keys, value) = (with_udp(), keys(&"k".repeat(40), 60), "x".repeat(600));
     let proxy = Proxy::start(&one_pool(json!({"servers": [server.address], "udp_gets": true})), &[]);
     let mut client = proxy.client();
     client.set_all(&keys, &value);
-    assert_eq!(client.holding(&keys, &value), 100);
-    assert_eq!((proxy.metric("udp_gets_total"), proxy.metric("udp_fallbacks_total")), (100, 0));
+    assert_eq!(client.holding(&keys, &value), 60);
+    assert_eq!((proxy.metric("udp_gets_total"), proxy.metric("udp_fallbacks_total")), (60, 0));
     for round in 100..400 {
         assert_eq!(client.ask(&format!("set k 0 0 3|{round}|get k")), format!("STORED|VALUE k 0 3|{round}|END"));
     }
@@ -102,4 +102,13 @@ fn a_datagram_from_elsewhere_or_for_an_old_request_is_dropped() {
     UdpSocket::bind("127.0.0.1:0").unwrap().send_to(&forged, proxy).unwrap();
     net.pass(&[old[0].clone(), vec![1, 2, 3], new[0].clone()], &[0, 1, 2], proxy);
     assert_eq!(client.read_through(b"END\r\n").unwrap(), b"VALUE k 0 3\r\nnew\r\nEND\r\n");
+}
+
+#[test]
+fn a_burst_too_large_for_a_sockets_buffer_spills_over_to_tcp() {
+    let (server, keys) = (with_udp(), keys("k", 1000));
+    let proxy = Proxy::start(&one_pool(json!({"servers": [server.address], "udp_gets": true})), &[]);
+    proxy.client().set_all(&keys, "v");
+    assert_eq!(proxy.client().ask(&format!("get {}", keys.join(" "))).matches("VALUE").count(), 1000);
+    assert!((1..1000).contains(&proxy.metric("udp_gets_total")));
 }
