@@ -40,6 +40,7 @@ pub async fn run(link: Rc<Link>) {
         link.counters().connections_opened.add(1);
         link.counters().connections.add(1);
         let ended = poll_fn(|cx| connection.poll(cx)).await;
+        link.publish_outstanding();
         link.counters().connections.subtract(1);
         if let Err(failure) = ended {
             return connection.abandon(failure).await;

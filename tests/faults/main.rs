@@ -44,9 +44,8 @@ fn run(file: &str, style: Style, flags: &[&str], faults: u64, seed: u64) -> Vec<
     for server in 0..rig.servers.len() {
         rig.proxy.wait_for(rig.name(server), "up");
     }
-    support::wait_until("nothing is under way", || {
-        rig.proxy.outstanding() + rig.proxy.metric("server_deletes_owed") == 0
-    });
+    support::wait_until("nothing is under way", || rig.proxy.outstanding() == 0);
+    support::wait_until("nothing is owed", || rig.proxy.metric("server_deletes_owed") == 0);
     history.extend(rig.servers.iter().flat_map(|server| clients::read_everything(server.client())));
     history
 }

@@ -1,6 +1,6 @@
 //! Metrics, `stats` and the `__mcrouter__` keys tell the truth.
 
-use crate::support::{Rig, keys, wait_until};
+use crate::support::{Memcached, Proxy, Rig, keys, one_pool, wait_until};
 
 #[test]
 fn metrics_count_requests_hits_misses_and_each_servers_share() {
@@ -100,4 +100,23 @@ fn admin_keys_describe_the_proxy_and_a_keys_way() {
     rig.cut(0);
     rig.client().ask("delete k");
     assert_eq!(admin("route(get,k)"), rig.name(1));
+}
+
+#[test]
+fn nothing_is_outstanding_when_a_server_answers_and_hangs_up_at_once() {
+    let mut server = Memcached::start();
+    let proxy = Proxy::start(&one_pool(serde_json::json!({"servers": [server.address]})), &[]);
+    let mut client = proxy.client();
+    client.set("k", "v");
+    server.freeze();
+    client.send("get other\r\n");
+    wait_until("the get is sent", || proxy.outstanding() == 1);
+    proxy.process().freeze();
+    server.thaw();
+    wait_until("it is answered", || server.stat("get_misses") == 1);
+    server.process.signal(rustix::process::Signal::TERM);
+    server.process.exit_code();
+    proxy.process().thaw();
+    wait_until("the connection is over", || proxy.metric("server_connections{") == 0);
+    assert_eq!((client.line(), proxy.outstanding()), ("END".into(), 0));
 }
