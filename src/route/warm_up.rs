@@ -104,8 +104,8 @@ impl WarmUp {
     }
 
     async fn delete_with_hold_off(&self, request: Rc<Request>) -> Reply {
-        // memcached's clock ticks in seconds, so a lifetime can end up to one early.
-        let ttl = Ttl::lasting(i64::from(self.hold_off) + 1, unix_now());
+        // memcached's clock ticks in seconds, and a late tick skips one. So a lifetime can end two early.
+        let ttl = Ttl::lasting(i64::from(self.hold_off) + 2, unix_now());
         self.cold.ask(Request { ttl, value: "1".into(), ..marker(&request, Op::Set) }).await;
         self.delete(&request).await
     }
