@@ -75,6 +75,7 @@ pub fn beside_twemproxy() {
     ours.write("twemproxy.yml", format!("main:\n  listen: {address}\n  timeout: 60000\n  servers:\n{servers}"));
     let mut command = Command::new("/usr/sbin/nutcracker");
     command.arg("-c").arg(ours.path("twemproxy.yml")).args(["-a", "127.0.0.1", "-s", &free_port().to_string()]);
+    command.arg("-o").arg(ours.path("twemproxy.log")).arg("-p").arg(ours.path("twemproxy.pid"));
     let process = Process::spawn(command.stderr(Stdio::null()));
     wait_until("twemproxy listens", || Client::try_connect(&address).is_ok());
 

@@ -26,6 +26,8 @@ fn an_imported_twemproxy_pool_finds_every_key() {
         fs::write(&yaml, format!("web:\n  listen: {listen}\n  {settings}\n  servers:\n{members}")).unwrap();
         let mut nutcracker = Command::new("nutcracker");
         nutcracker.args(["-a", "127.0.0.1", "-s", &free_port().to_string(), "-c"]).arg(&yaml);
+        // Debian's defaults for these are paths that only root can write.
+        nutcracker.arg("-o").arg(folder.path().join("log")).arg("-p").arg(folder.path().join("pid"));
         let _twemproxy = Process::spawn(nutcracker.stderr(Stdio::null()));
         wait_until("twemproxy listens", || Client::try_connect(&listen).is_ok());
 
