@@ -95,7 +95,7 @@ impl Workers {
         let workers = self.clone();
         self.tell(0, move |frontend| {
             let (frontend, stop) = (frontend.clone(), workers.stop_accepting.clone());
-            tokio::task::spawn_local(stop.run_until_cancelled_owned(async move {
+            tokio::task::spawn_local(async move {
                 let turn = Cell::new(0);
                 let deal = |client| match turn.replace((turn.get() + 1) % workers.inboxes.len()) {
                     0 => frontend.serve(client),
@@ -107,8 +107,13 @@ impl Workers {
                         tracing::error!(listener = %listener.endpoint, %error, "no longer accepting clients");
                     }
                 };
-                join_all(listeners.iter().map(accept_on)).await
-            }));
+                // The stop comes first: a client accepted after it could reach a worker that has finished.
+                tokio::select! {
+                    biased;
+                    () = stop.cancelled() => {}
+                    _ = join_all(listeners.iter().map(accept_on)) => {}
+                }
+            });
         });
     }
 
