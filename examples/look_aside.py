@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
 """The look-aside pattern: fill on a miss, and delete after a write.
 
-Start a proxy with `scripts/demo --keep`, then run: examples/look_aside.py [HOST:PORT]
+Start a proxy with `scripts/demo --keep`, then run with the address that it prints:
+examples/look_aside.py [HOST:PORT]
 """
 
 import sqlite3
