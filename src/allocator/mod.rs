@@ -1,46 +1,80 @@
-//! The allocator: mimalloc, called as cheaply as it can be, and told when to give memory back.
+//! The allocator: mimalloc, behind a worker's own freed blocks, and told when to give memory back.
 //!
-//! The `mimalloc` crate sends every allocation through the aligned entry point, which costs twice
-//! the instructions. A request makes two allocations, so that shows in the benchmark.
+//! Once a worker is warm, a request gets all of its memory from the [`Shelves`].
+
+mod shelves;
 
 use std::alloc::{GlobalAlloc, Layout};
+use std::ptr::NonNull;
 use std::time::Duration;
 
 use libmimalloc_sys::{mi_collect, mi_free, mi_malloc, mi_malloc_aligned, mi_realloc_aligned};
+
+use shelves::{Class, Shelves};
 
 /// The allocator that the proxy is measured with.
 pub struct Allocator;
 
 const GIVE_BACK_EVERY: Duration = Duration::from_secs(3);
+/// The freed bytes that a worker may keep for itself.
+const SHELF_ROOM: usize = 4 << 20;
 /// mimalloc aligns every block to a word at least.
 const WORD: usize = size_of::<usize>();
 
+thread_local! {
+    // It has no destructor, so only a thread that lasts as long as the process gives it any room.
+    static SHELVES: Shelves = const { Shelves::without_room() };
+}
+
+#[inline]
+fn class_of(size: usize, align: usize) -> Option<Class> {
+    Class::of(size).filter(|_| align <= WORD)
+}
+
+// Inlining these would add a megabyte to the binary.
+//
 // SAFETY: mimalloc's functions are thread-safe, return null or a block of the size and alignment
-// asked for, and take back any block that they gave.
+// asked for, and take back any block that they gave. A layout that has a class always gets a block
+// of the class's whole size, so that block will do for any other layout of the class.
 unsafe impl GlobalAlloc for Allocator {
-    #[inline]
+    #[inline(never)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // SAFETY: both take any size, and a layout's alignment is a power of two.
+        let Some(class) = class_of(layout.size(), layout.align()) else {
+            // SAFETY: it takes any size, and a layout's alignment is a power of two.
+            return unsafe { mi_malloc_aligned(layout.size(), layout.align()) }.cast();
+        };
+        match SHELVES.with(|shelves| shelves.take(class)) {
+            Some(block) => block.as_ptr(),
+            // SAFETY: it takes any size.
+            None => unsafe { mi_malloc(class.size) }.cast(),
+        }
+    }
+
+    #[inline(never)]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: the caller promises that the block is ours, has this layout and is in no further use.
         unsafe {
-            if layout.align() <= WORD {
-                mi_malloc(layout.size())
-            } else {
-                mi_malloc_aligned(layout.size(), layout.align())
+            let shelve = |class| SHELVES.with(|shelves| shelves.put(NonNull::new_unchecked(block), class));
+            if !class_of(layout.size(), layout.align()).is_some_and(shelve) {
+                mi_free(block.cast());
             }
         }
-        .cast()
     }
 
-    #[inline]
-    unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
-        // SAFETY: the caller promises that the block is ours and in no further use.
-        unsafe { mi_free(block.cast()) }
-    }
-
-    #[inline]
+    #[inline(never)]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        // SAFETY: the caller promises that the block is ours.
-        unsafe { mi_realloc_aligned(block.cast(), size, layout.align()) }.cast()
+        // SAFETY: the caller promises that the block is ours, and that the new size makes a layout.
+        unsafe {
+            if class_of(size, layout.align()).is_none() {
+                return mi_realloc_aligned(block.cast(), size, layout.align()).cast();
+            }
+            let moved = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
+            if !moved.is_null() {
+                moved.copy_from_nonoverlapping(block, size.min(layout.size()));
+                self.dealloc(block, layout);
+            }
+            moved
+        }
     }
 }
 
@@ -51,9 +85,12 @@ pub(crate) fn give_back() {
     unsafe { mi_collect(true) }
 }
 
+/// For the threads that last as long as the process. Between times, each keeps what it frees on its shelves.
 pub(crate) async fn give_back_regularly() {
     loop {
-        tokio::time::sleep(GIVE_BACK_EVERY).await;
+        // SAFETY: every block on a shelf came from mimalloc, and has no user.
+        SHELVES.with(|shelves| shelves.clear(SHELF_ROOM, |block| unsafe { mi_free(block.as_ptr().cast()) }));
         give_back();
+        tokio::time::sleep(GIVE_BACK_EVERY).await;
     }
 }
