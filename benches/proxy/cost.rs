@@ -1,12 +1,12 @@
 //! CPU for each request. As on a web server, the proxy shares CPU 0 with the load; the servers have CPU 1.
 
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
 use crate::load::{HOT, LARGE, MULTIGET, Outcome, PIPELINED, SINGLE, WEB, Workload};
-use crate::support::{Authority, Client, Memcached, Process, Proxy, free_port, one_pool, output_of, wait_until};
+use crate::support::{Authority, Memcached, Process, Proxy, Twemproxy, free_port, one_pool, output_of};
 use crate::{chart, quantile};
 
 const RUN: Duration = Duration::from_secs(1);
@@ -19,6 +19,14 @@ struct Contender<'a> {
 
 fn contender<'a>(name: &str, proxy: &'a Proxy) -> Contender<'a> {
     Contender { name: name.into(), address: &proxy.address, process: proxy.process() }
+}
+
+fn rival<'a>(name: &str, twemproxy: &'a Twemproxy) -> Contender<'a> {
+    Contender { name: name.into(), address: &twemproxy.address, process: &twemproxy.process }
+}
+
+fn twemproxy(fleet: &[Memcached]) -> Twemproxy {
+    Twemproxy::start("timeout: 60000", fleet.iter().map(|server| format!("{}:1", server.address)))
 }
 
 /// Holds this process, and those that it starts from now on, to these CPUs.
@@ -70,17 +78,8 @@ fn race(workload: Workload, contenders: &[Contender]) -> Vec<f64> {
 pub fn beside_twemproxy() {
     let fleet = fleet(4, |_| vec![]);
     let ours = Proxy::start(&one_pool(json!({"servers": addresses(&fleet)})), &[]);
-    let address = format!("127.0.0.1:{}", free_port());
-    let servers: String = fleet.iter().map(|server| format!("    - {}:1\n", server.address)).collect();
-    ours.write("twemproxy.yml", format!("main:\n  listen: {address}\n  timeout: 60000\n  servers:\n{servers}"));
-    let mut command = Command::new("/usr/sbin/nutcracker");
-    command.arg("-c").arg(ours.path("twemproxy.yml")).args(["-a", "127.0.0.1", "-s", &free_port().to_string()]);
-    command.arg("-o").arg(ours.path("twemproxy.log")).arg("-p").arg(ours.path("twemproxy.pid"));
-    let process = Process::spawn(command.stderr(Stdio::null()));
-    wait_until("twemproxy listens", || Client::try_connect(&address).is_ok());
-
-    let both =
-        [contender("memrouter", &ours), Contender { name: "twemproxy".into(), address: &address, process: &process }];
+    let theirs = twemproxy(&fleet);
+    let both = [contender("memrouter", &ours), rival("twemproxy", &theirs)];
     let ratios = [SINGLE, WEB, PIPELINED, MULTIGET, HOT, LARGE].map(|load| (load.name, race(load, &both)[1]));
     let path = concat!(env!("CARGO_TARGET_TMPDIR"), "/cpu.svg");
     std::fs::write(path, chart::cpu_shares(&ratios)).unwrap();
@@ -115,12 +114,14 @@ pub fn of_features() {
 pub fn at_scale() {
     let fleet = fleet(400, |_| vec![]);
     let pool = |servers: usize| one_pool(json!({"servers": addresses(&fleet[..servers])}));
-    let mut proxies = Vec::from([4, 40, 400].map(|size| (format!("{size} servers"), Proxy::start(&pool(size), &[]))));
-    keep_to("0,1");
-    proxies.push(("4 servers, 2 workers".into(), Proxy::start(&pool(4), &["--num-proxies=2"])));
-    keep_to("0");
-    let contenders: Vec<_> = proxies.iter().map(|(name, proxy)| contender(name, proxy)).collect();
-    for workload in [WEB, PIPELINED] {
-        race(workload, &contenders);
+    let compare = |contenders: [Contender; 2]| [WEB, PIPELINED].map(|workload| race(workload, &contenders));
+    for size in [4, 40, 400] {
+        let (ours, theirs) = (Proxy::start(&pool(size), &[]), twemproxy(&fleet[..size]));
+        compare([contender(&format!("{size} servers"), &ours), rival("twemproxy", &theirs)]);
     }
+    let one = Proxy::start(&pool(4), &[]);
+    keep_to("0,1");
+    let two = Proxy::start(&pool(4), &["--num-proxies=2"]);
+    keep_to("0");
+    compare([contender("1 worker", &one), contender("2 workers", &two)]);
 }

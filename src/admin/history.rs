@@ -1,9 +1,10 @@
 //! The last few minutes of traffic, so that the status page's charts are full when it opens.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use serde::Serialize;
 
 use crate::metrics::{Event, WorkerCounters};
@@ -32,7 +33,7 @@ pub struct Sample {
 
 impl History {
     pub fn samples(&self) -> Vec<Sample> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).iter().cloned().collect()
+        self.0.lock().iter().cloned().collect()
     }
 
     pub async fn record(&self, workers: &[Arc<WorkerCounters>]) {
@@ -40,7 +41,7 @@ impl History {
         loop {
             tokio::time::sleep(PERIOD).await;
             let now = (Instant::now(), WorkerCounters::sum(workers));
-            let mut samples = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut samples = self.0.lock();
             if samples.len() == KEPT {
                 samples.pop_front();
             }

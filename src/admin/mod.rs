@@ -45,7 +45,7 @@ pub trait Observed: Send + Sync + 'static {
 }
 
 /// Who may see keys, which can say who a site's users are.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ShowKeys {
     Loopback,
     Anyone,
@@ -69,7 +69,7 @@ pub fn serve(
     let admin = Arc::new(Admin { proxy, registry, history: History::default(), show_keys });
     Ok(async move {
         let pages = admin.clone();
-        futures::join!(
+        tokio::join!(
             admin.history.record(admin.proxy.workers()),
             http::serve(listener, move |visit| pages.clone().page(visit))
         );

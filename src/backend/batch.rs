@@ -6,6 +6,8 @@
 
 use std::rc::Rc;
 
+use thin_vec::ThinVec;
+
 use super::ReplyTo;
 use crate::protocol::server::{write_gets, write_request};
 use crate::protocol::{Output, Request};
@@ -18,7 +20,7 @@ pub struct Call {
     pub request: Rc<Request>,
     pub to: ReplyTo,
     /// Equal gets that share the reply.
-    pub joined: Vec<ReplyTo>,
+    pub joined: ThinVec<ReplyTo>,
     /// Whether another key of the same `get` line follows.
     pub continues: bool,
 }
@@ -40,6 +42,12 @@ type Index = [u8; 512];
 impl Batch {
     pub fn is_empty(&self) -> bool {
         self.calls.is_empty() && self.gets.is_empty()
+    }
+
+    /// Whether it has more than the open `get` line, which alone may be [held](super::hold).
+    #[inline]
+    pub fn is_pressing(&self) -> bool {
+        !self.calls.is_empty()
     }
 
     /// Returns whether the request joined an equal one. It can only join one that is unsent, so
@@ -68,7 +76,7 @@ impl Batch {
                 return true;
             }
             (None, true) => {
-                self.gets.push(Call { request, to, joined: Vec::new(), continues: true });
+                self.gets.push(Call { request, to, joined: ThinVec::new(), continues: true });
                 index[place] = self.gets.len() as u8;
             }
             (same_key, false) => {
@@ -86,7 +94,7 @@ impl Batch {
             self.close_gets();
         }
         write_request(&request, &mut self.output);
-        self.calls.push(Call { request, to, joined: Vec::new(), continues: false });
+        self.calls.push(Call { request, to, joined: ThinVec::new(), continues: false });
     }
 
     /// Completes `output`, and returns the calls that are in it.

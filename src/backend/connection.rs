@@ -1,7 +1,7 @@
 //! The task behind a link: writes its batches, reads the replies and keeps the deadline.
 //!
 //! The first request of a batch wakes the task, which then runs after every client that was
-//! ready. So a turn of the event loop ends in one write for each server, with no timer.
+//! ready. So a turn of the event loop ends in one write for each server, unless that is [held](super::hold).
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -16,7 +16,7 @@ use super::batch::Call;
 use super::direct::Direct;
 use super::link::Task;
 use super::sent::Sent;
-use super::{Link, dial};
+use super::{Link, dial, hold};
 use crate::net::{Input, Stream};
 use crate::protocol::server::Unread;
 use crate::protocol::{Cause, Failure, Output};
@@ -127,7 +127,7 @@ impl Connection {
             Err(failure) => return Poll::Ready(Err(failure)),
         };
 
-        self.take_batch();
+        let held_until = self.take_batch();
         if let Poll::Ready(Err(error)) = self.stream.poll_send(cx, &mut self.output) {
             return Poll::Ready(Err(Failure::new(Cause::Remote, error)));
         }
@@ -138,22 +138,34 @@ impl Connection {
         // A deadline is judged only on all that the server has sent: the delay may be our own.
         if !caught_up {
             cx.waker().wake_by_ref();
-        } else if self.poll_alarm(cx).is_ready() {
-            return Poll::Ready(if self.sent.is_empty() { Ok(()) } else { Err(Failure::TIMEOUT) });
+        } else if self.poll_alarm(cx, held_until).is_ready() {
+            match held_until {
+                Some(_) => cx.waker().wake_by_ref(),
+                None if self.sent.is_empty() => return Poll::Ready(Ok(())),
+                None => return Poll::Ready(Err(Failure::TIMEOUT)),
+            }
         }
         self.link.task.replace(Task::Waiting(waker));
         Poll::Pending
     }
 
-    fn take_batch(&mut self) {
+    /// Moves the batch to the output, or says how long it is held at most.
+    fn take_batch(&mut self) -> Option<Instant> {
         let mut batch = self.link.batch.borrow_mut();
         if batch.is_empty() {
-            return;
+            return None;
+        }
+        if !batch.is_pressing()
+            && let Some((oldest, quickest)) = self.sent.oldest().zip(self.sent.quickest)
+            && let Some(age) = hold::until(oldest.elapsed(), quickest, self.link.spec.timeout)
+        {
+            return Some(oldest + age);
         }
         let calls = batch.take_calls();
         self.link.counters().batches.observe(calls.len() as u64, 1);
         self.sent.push(calls);
         self.output.append(&mut batch.output);
+        None
     }
 
     /// Returns whether there is nothing more to read for now.
@@ -182,10 +194,10 @@ impl Connection {
         Ok(())
     }
 
-    /// Ready when the oldest request is overdue, or the connection has been idle too long.
-    fn poll_alarm(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+    /// Ready when a hold is over, the oldest request is overdue, or the connection has been idle too long.
+    fn poll_alarm(&mut self, cx: &mut Context<'_>, held_until: Option<Instant>) -> Poll<()> {
         let deadline = match self.sent.oldest() {
-            Some(sent_at) => sent_at + self.link.spec.timeout,
+            Some(sent_at) => held_until.unwrap_or_else(|| sent_at + self.link.spec.timeout),
             None => match self.last_reply.zip(self.link.server.settings.max_idle) {
                 Some((last_reply, max_idle)) => last_reply + max_idle,
                 None => return Poll::Pending,

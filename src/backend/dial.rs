@@ -3,9 +3,10 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
@@ -30,7 +31,7 @@ pub struct Certificates(Mutex<HashMap<Tls, tls::Following<ClientConfig>>>);
 
 impl Certificates {
     fn of(&self, settings: &Tls) -> Result<Arc<ClientConfig>, String> {
-        let mut known = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut known = self.0.lock();
         if !known.contains_key(settings) {
             known.insert(settings.clone(), tls::client(settings)?);
         }

@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::rc::Rc;
-use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use futures::StreamExt;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::runtime::Handle;
 
 use super::direct::Direct;
@@ -47,11 +48,7 @@ impl Fleet {
 
     /// The servers that have been under a `stale_ttl`, and so may hold values that were deleted.
     pub fn ever_stale(&self) -> MutexGuard<'_, HashSet<String>> {
-        self.ever_stale.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn servers(&self) -> MutexGuard<'_, BTreeMap<Address, Arc<Server>>> {
-        self.servers.lock().unwrap_or_else(PoisonError::into_inner)
+        self.ever_stale.lock()
     }
 
     fn server(&self, spec: &config::Server) -> Arc<Server> {
@@ -64,7 +61,7 @@ impl Fleet {
             }
             server
         };
-        let server = self.servers().entry(spec.address.clone()).or_insert_with(enlist).clone();
+        let server = self.servers.lock().entry(spec.address.clone()).or_insert_with(enlist).clone();
         server.set_spec(spec);
         server
     }
@@ -72,24 +69,24 @@ impl Fleet {
     /// Retires every other server. What they are owed stays in the journal for a while.
     pub fn keep_only(&self, specs: &[config::Server]) {
         let wanted: HashSet<&Address> = specs.iter().map(|spec| &spec.address).collect();
-        for (_, server) in self.servers().extract_if(.., |address, _| !wanted.contains(address)) {
+        for (_, server) in self.servers.lock().extract_if(.., |address, _| !wanted.contains(address)) {
             server.retired.cancel();
         }
         self.journal.keep_only(wanted.iter().map(ToString::to_string));
     }
 
-    /// Whether any server may yet run a write that it has not answered.
-    pub fn has_writers(&self) -> bool {
-        self.servers().values().any(|server| server.has_writers())
+    /// Whether any server may yet run a write that it has not answered, from this process or an earlier one.
+    pub fn is_haunted(&self) -> bool {
+        self.servers.lock().values().any(|server| server.has_writers() || server.haunted.load(Ordering::Relaxed))
     }
 
     pub fn snapshot(&self) -> Vec<ServerSnapshot> {
-        self.servers().values().map(|server| server.snapshot()).collect()
+        self.servers.lock().values().map(|server| server.snapshot()).collect()
     }
 
     /// Flushes every server, and gives the first failure if there is one.
     pub async fn flush_all(&self, delay: Ttl) -> Result<(), Failure> {
-        let specs: Vec<_> = self.servers().values().map(|server| server.spec()).collect();
+        let specs: Vec<_> = self.servers.lock().values().map(|server| server.spec()).collect();
         let flush = async |spec: config::Server| Direct::open(&spec, &self.settings).await?.flush(delay).await;
         let outcomes: Vec<_> =
             futures::stream::iter(specs).map(flush).buffer_unordered(FLUSHES_AT_ONCE).collect().await;

@@ -19,6 +19,7 @@ use crate::protocol::{Class, Failure, Reply, Request};
 
 /// The values that may wait for one server on one worker. One value may exceed it alone.
 const MAX_BYTES: usize = 128 << 20;
+/// Only a reload leaves elders, so they are polled for, and the end of a request has nobody to notify.
 const ELDER_POLL: Duration = Duration::from_millis(1);
 
 pub struct Link {
@@ -138,11 +139,12 @@ impl Link {
     #[inline(always)]
     fn enqueue(self: &Rc<Self>, request: Rc<Request>, to: ReplyTo) {
         let mut batch = self.batch.borrow_mut();
-        if batch.is_empty() {
-            self.wake();
-        }
+        let was_empty = batch.is_empty();
         if batch.push(request, to) {
             self.counters().coalesced.add(1);
+        }
+        if was_empty || batch.is_pressing() {
+            self.wake();
         }
     }
 
@@ -225,7 +227,15 @@ impl Link {
         to.send(reply);
     }
 
+    #[inline]
     fn wake(self: &Rc<Self>) {
+        if !matches!(*self.task.borrow(), Task::Busy) {
+            self.wake_task();
+        }
+    }
+
+    #[inline(never)]
+    fn wake_task(self: &Rc<Self>) {
         match self.task.replace(Task::Busy) {
             Task::Absent => {
                 self.window.introduce(self);

@@ -14,6 +14,7 @@ mod debt;
 mod dial;
 mod direct;
 mod fleet;
+mod hold;
 mod link;
 mod placeholder;
 mod recovery;
@@ -21,13 +22,14 @@ mod reply_to;
 mod sent;
 mod server;
 mod udp;
+mod unconfirmed;
 mod window;
 
-pub use debt::Unconfirmed;
 pub use dial::Keepalive;
 pub use fleet::{Fleet, Links};
 pub use link::Link;
 pub use reply_to::{ReplyTo, Slots};
+pub use unconfirmed::Unconfirmed;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::rc::Rc;
+use std::time::Duration;
 use std::vec;
 
 use bytes::{Buf, BytesMut};
@@ -21,6 +22,8 @@ pub struct Sent {
     batches: VecDeque<SentBatch>,
     /// Whether the `END` of a get is due, all of its keys having been answered.
     end_due: bool,
+    /// The shortest round trip so far.
+    pub quickest: Option<Duration>,
 }
 
 struct SentBatch {
@@ -65,7 +68,9 @@ impl Sent {
             let before = batch.calls.len();
             batch.warm(input.len());
             let delivered = batch.deliver(link, input, &mut self.end_due);
-            link.counters().latency.observe_time(now - batch.at, (before - batch.calls.len()) as u64);
+            let took = now - batch.at;
+            link.counters().latency.observe_time(took, (before - batch.calls.len()) as u64);
+            self.quickest = Some(self.quickest.map_or(took, |quickest| quickest.min(took)));
             if batch.calls.len() == 0 {
                 self.batches.pop_front();
             }
@@ -103,7 +108,9 @@ impl SentBatch {
         while !end_due && let Some(call) = self.calls.as_mut_slice().first_mut() {
             let Some((hit, after)) = plain_hit(rest, &call.request) else { break };
             if !call.joined.is_empty() {
-                hits += call.joined.extract_if(.., |to| to.relay(&call.request, hit)).count();
+                hits += call.joined.len();
+                call.joined.retain(|to| !to.relay(&call.request, hit));
+                hits -= call.joined.len();
             }
             if !call.joined.is_empty() || !call.to.relay(&call.request, hit) {
                 break;

@@ -2,13 +2,14 @@
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use super::Settings;
-use super::debt::UnconfirmedKeys;
+use super::unconfirmed::UnconfirmedKeys;
 use crate::config;
 use crate::journal::Account;
 use crate::metrics::{Health, ServerCounters, ServerSnapshot};
@@ -55,7 +56,7 @@ impl Server {
         spec: &config::Server,
         settings: Arc<Settings>,
         account: Arc<Account>,
-        after_crash: bool,
+        haunted: bool,
         leases_taken: Arc<AtomicBool>,
     ) -> Server {
         let health = if account.is_clear() { Health::Up } else { Health::Down };
@@ -74,18 +75,18 @@ impl Server {
             went_down: Notify::new(),
             writers: AtomicUsize::new(0),
             stop_waiting: Notify::new(),
-            haunted: AtomicBool::new(after_crash),
+            haunted: AtomicBool::new(haunted),
             replayed: AtomicU64::new(0),
             retired: CancellationToken::new(),
         }
     }
 
     pub fn spec(&self) -> config::Server {
-        self.spec.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        self.spec.lock().clone()
     }
 
     pub fn set_spec(&self, spec: &config::Server) {
-        *self.spec.lock().unwrap_or_else(PoisonError::into_inner) = spec.clone();
+        *self.spec.lock() = spec.clone();
     }
 
     /// A debt takes it out for every worker from the moment that the journal has it.
@@ -98,8 +99,8 @@ impl Server {
     }
 
     /// Takes a step towards being up, unless it has failed since it was `from`.
-    pub fn advance(&self, from: Health, to: Health) -> bool {
-        self.health.compare_exchange(from as u8, to as u8, SeqCst, SeqCst).is_ok()
+    pub fn advance(&self, from: Health, to: Health) {
+        self.health.compare_exchange(from as u8, to as u8, SeqCst, SeqCst).ok();
     }
 
     #[inline]

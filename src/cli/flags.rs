@@ -8,7 +8,6 @@ use std::time::Duration;
 use clap::{Args, ValueEnum, value_parser};
 
 use super::Failure;
-use crate::admin::ShowKeys;
 use crate::config::{self, Address, Identity, RoutingPrefix, Tls, Verify};
 use crate::{logging, route};
 
@@ -126,6 +125,9 @@ pub struct RoutingFlags {
     /// Check them
     #[arg(long, help_heading = "TLS", hide_short_help = true)]
     ssl_verify_peers: bool,
+    /// Worker threads, or "auto" for one on each core
+    #[arg(long, alias = "proxy-threads", value_name = "N", default_value = "1", value_parser = workers, help_heading = "Process")]
+    num_proxies: usize,
 }
 
 impl RoutingFlags {
@@ -133,6 +135,7 @@ impl RoutingFlags {
         let parameters = [&self.config_params, &self.additional_config_params].into_iter().flatten();
         config::Settings {
             route_prefix: self.route_prefix.clone(),
+            num_proxies: self.num_proxies,
             server_timeout: self.server_timeout,
             within_cluster_timeout: unless_zero(self.within_cluster_timeout_ms),
             cross_cluster_timeout: unless_zero(self.cross_cluster_timeout_ms),
@@ -300,12 +303,16 @@ pub enum Overflow {
     Flush,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+pub enum ShowKeys {
+    Loopback,
+    Anyone,
+    Nobody,
+}
+
 #[derive(Args)]
 #[command(next_help_heading = "Process")]
 pub struct ProcessFlags {
-    /// Worker threads, or "auto" for one on each core
-    #[arg(long, alias = "proxy-threads", value_name = "N", default_value = "1", value_parser = workers)]
-    pub num_proxies: usize,
     /// Where to serve metrics and the status page, or "off" [default: 127.0.0.1:9442]
     #[arg(long, value_name = "IP:PORT", value_parser = admin_address)]
     pub admin_addr: Option<Admin>,

@@ -5,15 +5,15 @@ use std::time::Duration;
 use clap::{ArgMatches, Command};
 
 use super::flags::{
-    Admin, ClientTlsFlags, DEFAULT_ADMIN, DEFAULT_PORT, Flags, Overflow, ServerFlags, SourceFlags, Validate, identity,
-    unless_zero,
+    Admin, ClientTlsFlags, DEFAULT_ADMIN, DEFAULT_PORT, Flags, Overflow, ServerFlags, ShowKeys, SourceFlags, Validate,
+    identity, unless_zero,
 };
 use super::{Failure, compat};
 use crate::backend::Keepalive;
 use crate::config::{Source, Tls};
 use crate::net::Dns;
 use crate::server::{self, AdminAddress, Listen, ListenTls, Options};
-use crate::{backend, config, frontend, journal};
+use crate::{admin, backend, config, frontend, journal};
 
 const MAX_CLIENT_OUTSTANDING: usize = 1024;
 const MAX_SERVER_OUTSTANDING: usize = 100_000;
@@ -37,6 +37,7 @@ pub fn run(flags: Flags, command: &Command, matches: &ArgMatches) -> Result<(), 
 fn options(flags: Flags, internal: Vec<(String, String)>) -> Result<Options, Failure> {
     let Flags { source, routing, clients, servers, tls, journal, process } = flags;
     let config = routing.config();
+    let workers = config.num_proxies;
     let mut listen = Listen {
         addresses: clients.listen_addresses,
         ports: clients.port,
@@ -49,7 +50,6 @@ fn options(flags: Flags, internal: Vec<(String, String)>) -> Result<Options, Fai
     }
     Ok(Options {
         config: config::Settings {
-            num_proxies: process.num_proxies,
             router_name: listen.ports.first().unwrap_or(&0).to_string(),
             asynclog_disabled: journal.asynclog_disable,
             strict: source.validate_config.is_some(),
@@ -63,7 +63,11 @@ fn options(flags: Flags, internal: Vec<(String, String)>) -> Result<Options, Fai
             Some(Admin::At(address)) => AdminAddress::Given(address),
             Some(Admin::Off) => AdminAddress::Off,
         },
-        show_keys: process.show_keys,
+        show_keys: match process.show_keys {
+            ShowKeys::Loopback => admin::ShowKeys::Loopback,
+            ShowKeys::Anyone => admin::ShowKeys::Anyone,
+            ShowKeys::Nobody => admin::ShowKeys::Nobody,
+        },
         dns_every: servers.dns_interval,
         frontend: frontend::Settings {
             max_value: usize::from(clients.max_value_mb) << 20,
@@ -75,7 +79,7 @@ fn options(flags: Flags, internal: Vec<(String, String)>) -> Result<Options, Fai
             group_errors: clients.group_remote_errors,
         },
         route: routing.route(),
-        backend: backend_settings(&servers, process.num_proxies),
+        backend: backend_settings(&servers, workers),
         journal: journal::Settings {
             max_bytes: u64::from(journal.journal_max_mb) << 20,
             overflow: match journal.journal_overflow {

@@ -1,25 +1,25 @@
 //! How much one client may have outstanding.
 //!
-//! The size of a reply is not known until it comes, so the window is a number of requests that
+//! The size of a reply is not known until it comes, so the allowance is a number of requests that
 //! shrinks when values turn out to be large.
 
 /// Enough for an ordinary get to be one round trip on a new connection.
 const FIRST: usize = 128;
 const SMALLEST: usize = 4;
-/// The replies that a window aims to hold.
+/// The replies that an allowance aims to hold.
 const REPLY_BYTES: usize = 4 << 20;
 /// The values that a client may have on their way to servers. One value may exceed it alone.
 const REQUEST_BYTES: usize = 2 << 20;
 
-pub struct Window {
+pub struct Allowance {
     size: usize,
     largest: usize,
     pub request_bytes: usize,
 }
 
-impl Window {
-    pub fn new(largest: usize) -> Window {
-        Window { size: FIRST.min(largest), largest, request_bytes: 0 }
+impl Allowance {
+    pub fn new(largest: usize) -> Allowance {
+        Allowance { size: FIRST.min(largest), largest, request_bytes: 0 }
     }
 
     #[inline]
@@ -45,10 +45,10 @@ mod tests {
 
     #[test]
     fn small_replies_widen_it_and_one_large_reply_narrows_it() {
-        let mut window = Window::new(1024);
-        (0..2000).for_each(|_| window.note_reply(100));
-        assert!(window.has_room(1023, 1023, true) && !window.has_room(1024, 0, true));
-        window.note_reply(512 << 10);
-        assert!(window.has_room(7, 7, true) && !window.has_room(8, 8, true));
+        let mut allowance = Allowance::new(1024);
+        (0..2000).for_each(|_| allowance.note_reply(100));
+        assert!(allowance.has_room(1023, 1023, true) && !allowance.has_room(1024, 0, true));
+        allowance.note_reply(512 << 10);
+        assert!(allowance.has_room(7, 7, true) && !allowance.has_room(8, 8, true));
     }
 }

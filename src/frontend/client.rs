@@ -24,7 +24,7 @@ use crate::protocol::{Origin, Output, Request};
 const COMMANDS_IN_A_TURN: usize = 4096;
 const COST_OF_A_READ: usize = 1024;
 /// How long a client that is still sending has to read its last replies.
-const LINGER: Duration = Duration::from_secs(1);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Client<S> {
     frontend: Rc<Frontend<S>>,
@@ -112,12 +112,12 @@ impl<S: Service> Client<S> {
             return;
         }
         let (stream, ended) = (&mut self.stream, self.reading == Reading::Ended);
-        let linger = async move {
+        let goodbye = async move {
             stream.shutdown().await?;
             if ended { Ok(0) } else { tokio::io::copy(stream, &mut tokio::io::sink()).await }
         };
         // Boxed, or every idle connection would carry its state.
-        Box::pin(tokio::time::timeout(LINGER, linger)).await.ok();
+        Box::pin(tokio::time::timeout(CLOSE_TIMEOUT, goodbye)).await.ok();
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<Handover>> {

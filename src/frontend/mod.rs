@@ -1,5 +1,6 @@
 //! Listeners, and one client's connection. Nothing here knows which routes exist.
 
+mod allowance;
 mod client;
 mod handover;
 mod lanes;
@@ -7,7 +8,6 @@ mod linger;
 mod listener;
 mod queue;
 mod respond;
-mod window;
 
 pub use handover::{Handover, Unfinished};
 pub use listener::{Accepted, Admission, Endpoint, Listener};

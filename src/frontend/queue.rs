@@ -9,8 +9,8 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
+use super::allowance::Allowance;
 use super::lanes::{Lanes, Role};
-use super::window::Window;
 use crate::backend::Slots;
 use crate::protocol::client::Style;
 use crate::protocol::{Reply, Request};
@@ -47,7 +47,8 @@ pub enum Progress {
     /// Behind another command on its key.
     Held,
     Running,
-    Answered(Reply),
+    /// Boxed, so that a slot fits in a cache line.
+    Answered(Box<Reply>),
     /// Answered with these bytes of `relayed`.
     Relayed(Range<u32>),
     /// Answered with this many bytes, for which there was no room.
@@ -69,7 +70,7 @@ pub struct State {
     /// Whether more is to be parsed as soon as there is room, so that even half a get should leave.
     pub impatient: bool,
     pub has_had_errors: bool,
-    window: Window,
+    allowance: Allowance,
     lanes: Lanes,
     released: VecDeque<u32>,
     reads: usize,
@@ -102,7 +103,7 @@ impl Queue {
             relayed: Vec::new(),
             impatient: false,
             has_had_errors: false,
-            window: Window::new(max_outstanding),
+            allowance: Allowance::new(max_outstanding),
             lanes: Lanes::default(),
             released: VecDeque::new(),
             reads: 0,
@@ -159,7 +160,9 @@ impl Slots for Queue {
 impl State {
     #[inline]
     pub fn has_room(&self, repeatable: bool) -> bool {
-        self.dropped == 0 && self.released.is_empty() && self.window.has_room(self.slots.len(), self.reads, repeatable)
+        self.dropped == 0
+            && self.released.is_empty()
+            && self.allowance.has_room(self.slots.len(), self.reads, repeatable)
     }
 
     /// Adds a request, and returns its slot if it may be sent now.
@@ -171,7 +174,7 @@ impl State {
             (self.reads, self.repeatable) = (self.reads + 1, self.repeatable + 1);
         } else {
             (self.reads, self.repeatable) = (self.reads + usize::from(request.op.is_read()), 0);
-            self.window.request_bytes += request.value.len();
+            self.allowance.request_bytes += request.value.len();
         }
         if starts {
             self.running += 1;
@@ -221,7 +224,7 @@ impl State {
         } else {
             self.has_had_errors |= reply.is_error();
             self.waiting_bytes += size;
-            routed.progress = Progress::Answered(reply);
+            routed.progress = Progress::Answered(Box::new(reply));
         }
         self.note_reply(index, size) || self.writable() > 0
     }
@@ -253,7 +256,7 @@ impl State {
     #[inline]
     fn note_reply(&mut self, index: usize, size: usize) -> bool {
         self.running -= 1;
-        self.window.note_reply(size);
+        self.allowance.note_reply(size);
         if index != self.answered {
             return self.has_work();
         }
@@ -320,7 +323,7 @@ impl State {
         for slot in self.slots.drain(..count) {
             let Slot::Routed(Routed { request, progress, .. }) = &slot else { continue };
             self.reads -= usize::from(request.op.is_read());
-            self.window.request_bytes -= request.value.len();
+            self.allowance.request_bytes -= request.value.len();
             if let Progress::Answered(reply) = progress {
                 self.waiting_bytes -= reply.size();
             }
@@ -335,7 +338,7 @@ impl State {
     fn clear(&mut self) {
         self.last_capacity = (self.slots.len().next_power_of_two(), self.relayed.len().next_power_of_two());
         (self.slots, self.relayed) = Default::default();
-        (self.reads, self.waiting_bytes, self.window.request_bytes) = (0, 0, 0);
+        (self.reads, self.waiting_bytes, self.allowance.request_bytes) = (0, 0, 0);
         if self.released.capacity() > 0 || self.lanes.has_grown() {
             (self.released, self.lanes) = Default::default();
         }

@@ -72,6 +72,15 @@ impl Selector {
         self.function.pick(&salted)
     }
 
+    /// Whether a child's keys follow from its place in the list, and not from its name.
+    pub fn places_by_position(&self) -> bool {
+        use Function::*;
+        match self.function {
+            Ch3 { .. } | WeightedCh3(_) | Crc32 { .. } | ConstShard { .. } | Modula(_) => true,
+            Rendezvous(_) | WeightedRendezvous(_) | Ring(_) | Ketama(_) => false,
+        }
+    }
+
     /// The function's name in a route file.
     pub fn name(&self) -> &'static str {
         match self.function {

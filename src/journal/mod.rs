@@ -28,9 +28,10 @@ use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use folder::Folder;
@@ -123,14 +124,14 @@ impl Journal {
 
     pub fn account(&self, server: &str) -> Arc<Account> {
         let stem = folder::stem_of(server);
-        let mut accounts = self.accounts.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut accounts = self.accounts.lock();
         accounts.entry(stem).or_insert_with_key(|stem| Account::new(stem, self.orders.clone())).clone()
     }
 
     /// Names the servers of the route file. Debts to any other start to age.
     pub fn keep_only(&self, servers: impl Iterator<Item = impl AsRef<str>>) {
         let stems: HashSet<String> = servers.map(|server| folder::stem_of(server.as_ref())).collect();
-        let mut accounts = self.accounts.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut accounts = self.accounts.lock();
         accounts.retain(|_, account| Arc::strong_count(account) > 1);
         self.orders.send(Order::KeepOnly(stems)).ok();
     }

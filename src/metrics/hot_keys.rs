@@ -1,17 +1,20 @@
 //! The hottest keys, by requests and by bytes, from a sample of requests in a sketch of fixed size.
 //!
-//! The sketch is Space-Saving: a key that is not in it takes the place of the lightest, and inherits
-//! its weight as an error. Weights fade, so that they stand for a recent rate.
+//! The sketch is Space-Saving, in sets that a key's hash picks among: a key that is not in its set takes
+//! the place of the lightest there, and inherits its weight as an error. Weights fade, so that they
+//! stand for a recent rate.
 
 use std::collections::HashMap;
-use std::sync::Mutex;
 use std::time::Instant;
+
+use parking_lot::Mutex;
 
 use crate::protocol::Key;
 
 /// One request in this many is sampled, on average.
 const SAMPLE: u32 = 64;
-const PLACES: usize = 128;
+const SETS: usize = 16;
+const PLACES_IN_A_SET: usize = 8;
 /// The seconds in which a weight fades to 1/e of itself.
 const MEMORY: f64 = 20.0;
 
@@ -27,9 +30,12 @@ struct Sketches {
 }
 
 #[derive(Debug, Default)]
-struct Sketch {
-    digests: Vec<u64>,
-    weights: Vec<f64>,
+struct Sketch([Set; SETS]);
+
+#[derive(Debug, Default)]
+struct Set {
+    /// Each key's digest and weight, apart from the keys so that a search reads little memory.
+    weights: Vec<(u64, f64)>,
     /// Each key, and how much of its weight may belong to others.
     keys: Vec<(Key, f64)>,
 }
@@ -43,21 +49,23 @@ impl HotKeys {
     /// Never waits: a sample that meets a reader is left out.
     #[cold]
     pub fn sample(&self, key: &Key, bytes: usize, now: Instant) {
-        let Ok(mut sketches) = self.0.try_lock() else { return };
+        let Some(mut sketches) = self.0.try_lock() else { return };
         sketches.fade(now);
         for (sketch, weight) in sketches.both.iter_mut().zip([1, bytes]).filter(|(_, weight)| *weight > 0) {
-            sketch.add(key, weight as f64 * f64::from(SAMPLE));
+            sketch.0[key.digest() as usize % SETS].add(key, weight as f64 * f64::from(SAMPLE));
         }
     }
 
     /// The `count` hottest keys of all workers, by requests and by bytes, each with its rate a second.
     pub fn top<'a>(workers: impl Iterator<Item = &'a HotKeys>, count: usize, now: Instant) -> [Vec<(Vec<u8>, f64)>; 2] {
         let mut rates: [HashMap<Vec<u8>, f64>; 2] = Default::default();
-        for mut sketches in workers.filter_map(|worker| worker.0.lock().ok()) {
+        for mut sketches in workers.map(|worker| worker.0.lock()) {
             sketches.fade(now);
             for (rates, sketch) in rates.iter_mut().zip(&sketches.both) {
-                for ((key, error), weight) in sketch.keys.iter().zip(&sketch.weights) {
-                    *rates.entry(key.to_vec()).or_default() += (weight - error) / MEMORY;
+                for set in &sketch.0 {
+                    for ((key, error), (_, weight)) in set.keys.iter().zip(&set.weights) {
+                        *rates.entry(key.to_vec()).or_default() += (weight - error) / MEMORY;
+                    }
                 }
             }
         }
@@ -76,26 +84,25 @@ impl Sketches {
         if seconds >= 1.0 {
             self.faded = Some(now);
             let factor = (-seconds / MEMORY).exp();
-            for Sketch { weights, keys, .. } in &mut self.both {
-                weights.iter_mut().chain(keys.iter_mut().map(|(_, error)| error)).for_each(|weight| *weight *= factor);
+            for Set { weights, keys } in self.both.iter_mut().flat_map(|sketch| &mut sketch.0) {
+                weights.iter_mut().for_each(|(_, weight)| *weight *= factor);
+                keys.iter_mut().for_each(|(_, error)| *error *= factor);
             }
         }
     }
 }
 
-impl Sketch {
+impl Set {
     fn add(&mut self, key: &Key, weight: f64) {
-        if let Some(place) = self.digests.iter().position(|&digest| digest == key.digest()) {
-            self.weights[place] += weight;
-        } else if self.keys.len() < PLACES {
-            self.digests.push(key.digest());
-            self.weights.push(weight);
+        if let Some((_, total)) = self.weights.iter_mut().find(|(digest, _)| *digest == key.digest()) {
+            *total += weight;
+        } else if self.keys.len() < PLACES_IN_A_SET {
+            self.weights.push((key.digest(), weight));
             self.keys.push((key.clone(), 0.0));
-        } else {
-            let lightest = self.weights.iter().copied().fold(f64::INFINITY, f64::min);
-            let place = self.weights.iter().position(|&other| other == lightest).unwrap_or(0);
-            (self.digests[place], self.weights[place], self.keys[place]) =
-                (key.digest(), lightest + weight, (key.clone(), lightest));
+        } else if let Some((place, &(_, lightest))) =
+            self.weights.iter().enumerate().min_by(|(_, (_, one)), (_, (_, other))| one.total_cmp(other))
+        {
+            (self.weights[place], self.keys[place]) = ((key.digest(), lightest + weight), (key.clone(), lightest));
         }
     }
 }

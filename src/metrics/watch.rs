@@ -1,9 +1,10 @@
 //! Commands as they finish, for whoever is watching. With nobody, the cost is one load for each read.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, PoisonError, RwLock};
 use std::time::{Duration, SystemTime};
 
+use parking_lot::RwLock;
 use tokio::sync::mpsc;
 
 use super::Outcome;
@@ -62,8 +63,7 @@ impl Watchers {
 
     /// `None` if there are too many already.
     pub fn watch(self: &Arc<Self>, filter: Filter) -> Option<Watcher> {
-        let mut list =
-            Some(self.list.write().unwrap_or_else(PoisonError::into_inner)).filter(|list| list.len() < MAX_WATCHERS)?;
+        let mut list = Some(self.list.write()).filter(|list| list.len() < MAX_WATCHERS)?;
         let (sender, lines) = mpsc::channel(BACKLOG);
         let tap = list.push_mut(Arc::new(Tap { filter, lines: sender, dropped: AtomicU64::new(0) })).clone();
         self.any.store(true, Ordering::Relaxed);
@@ -73,7 +73,7 @@ impl Watchers {
     /// Never waits.
     #[cold]
     pub fn tell(&self, server: &str, request: &Request, reply: &Reply, latency: Duration) {
-        let Ok(list) = self.list.try_read() else { return };
+        let Some(list) = self.list.try_read() else { return };
         let result = Outcome::of(request.op, reply).map_or_else(|cause| cause.name(), Outcome::name);
         for Tap { filter, lines, dropped } in list.iter().map(|tap| &**tap) {
             let wanted = latency >= filter.slower_than
@@ -112,7 +112,7 @@ impl Watcher {
 
 impl Drop for Watcher {
     fn drop(&mut self) {
-        let mut list = self.watchers.list.write().unwrap_or_else(PoisonError::into_inner);
+        let mut list = self.watchers.list.write();
         list.retain(|tap| !Arc::ptr_eq(tap, &self.tap));
         self.watchers.any.store(!list.is_empty(), Ordering::Relaxed);
     }

@@ -1,8 +1,9 @@
 //! TLS settings for both sides, which follow their files as those are replaced.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use tokio_rustls::rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use tokio_rustls::rustls::client::verify_server_cert_signed_by_trust_anchor;
 use tokio_rustls::rustls::crypto::{CryptoProvider, ring, verify_tls12_signature, verify_tls13_signature};
@@ -35,7 +36,7 @@ impl<T> Following<T> {
     /// Files that do not load, as when only half a pair has been replaced, leave the old ones in use.
     pub fn current(&self) -> Arc<T> {
         let versions: Vec<_> = self.paths.iter().map(|path| FileVersion::of(path)).collect();
-        let mut current = self.current.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut current = self.current.lock();
         if current.0 != versions {
             current.0 = versions;
             match (self.make)() {

@@ -31,7 +31,7 @@ pub enum Cause {
 impl Cause {
     pub const COUNT: usize = Cause::Other as usize + 1;
 
-    /// Those that say something about a server.
+    /// Those that are counted for each server.
     pub const OF_SERVERS: [Cause; 7] = [
         Cause::Timeout,
         Cause::ConnectTimeout,

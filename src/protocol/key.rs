@@ -11,13 +11,15 @@ use smallvec::SmallVec;
 use super::words::{ordinary_len, word_len};
 
 const HASH_STOP: &[u8] = b"|#|";
+/// A longer key is kept on the heap.
+const INLINE: usize = 48;
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Key {
     digest: u64,
     /// No hash stop and nothing that text cannot spell: the usual case, known from one scan.
     ordinary: bool,
-    bytes: SmallVec<[u8; 48]>,
+    bytes: SmallVec<[u8; INLINE]>,
 }
 
 impl Key {
@@ -26,23 +28,29 @@ impl Key {
 
     pub fn new(bytes: &[u8]) -> Key {
         let mut key = Key::default();
-        key.fill(bytes, ordinary_len(bytes) == bytes.len());
+        key.fill(bytes, bytes.len(), ordinary_len(bytes) == bytes.len());
         key
     }
 
-    /// Makes an empty key the first word of `words`. Filling it where it lies saves two copies.
+    /// Makes an empty key the first word of `input[..end]`. Filling it where it lies saves two copies.
     #[inline(always)]
-    pub(super) fn read_word(&mut self, words: &[u8]) {
+    pub(super) fn read_word(&mut self, input: &[u8], end: usize) {
+        let words = &input[..end];
         let len = ordinary_len(words);
         let ordinary = matches!(words.get(len), None | Some(b' '));
-        self.fill(&words[..if ordinary { len } else { word_len(words) }], ordinary);
+        self.fill(input, if ordinary { len } else { word_len(words) }, ordinary);
     }
 
     #[inline(always)]
-    fn fill(&mut self, bytes: &[u8], ordinary: bool) {
+    fn fill(&mut self, input: &[u8], len: usize, ordinary: bool) {
+        let bytes = &input[..len];
         self.digest = xxhash_rust::xxh3::xxh3_64(&bytes[prefix_len(bytes)..]);
         self.ordinary = ordinary;
-        self.bytes = SmallVec::from_slice(bytes);
+        // A copy of fixed size needs no call, so it takes what follows the key as well.
+        self.bytes = match input.first_chunk() {
+            Some(padded) if len <= INLINE => SmallVec::from_buf_and_len(*padded, len),
+            _ => SmallVec::from_slice(bytes),
+        };
     }
 
     pub fn joined(parts: &[&[u8]]) -> Key {

@@ -94,6 +94,11 @@ impl Op {
         matches!(self, Op::Gets | Op::Gats)
     }
 
+    /// Those that a route file can tell apart.
+    pub fn routed() -> impl Iterator<Item = Op> {
+        Op::ALL.into_iter().filter(|op| !op.is_meta())
+    }
+
     /// The text command whose route this one follows.
     pub fn text_equivalent(self) -> Op {
         match self {

@@ -46,7 +46,7 @@ enum Order {
 struct Gutter {
     cap: u32,
     /// How many seconds after a request sets out its item can still be there.
-    linger: u64,
+    lasts: u64,
 }
 
 impl Failover {
@@ -55,9 +55,9 @@ impl Failover {
             let slowest = builder.plan.servers.iter().map(|server| server.connect_timeout + server.timeout).max();
             // One second for memcached's clock, one for ours, and one that is added to a lease.
             let seconds = Ttl(cap as i32).remaining(unix_now()).unwrap_or(0).max(0) as u64;
-            Gutter { cap, linger: seconds + slowest.unwrap_or_default().as_secs() + 3 }
+            Gutter { cap, lasts: seconds + slowest.unwrap_or_default().as_secs() + 3 }
         });
-        gutter.inspect(|gutter| builder.context.fleet.journal.gutter.declare(gutter.linger));
+        gutter.inspect(|gutter| builder.context.fleet.journal.gutter.declare(gutter.lasts));
         let order = match node.policy {
             FailoverPolicy::InOrder => Order::Listed,
             FailoverPolicy::LeastFailures { max_tries } => {
@@ -194,7 +194,7 @@ impl Failover {
     /// The request as the later children get it.
     async fn divert(&self, request: &Request) -> Result<Rc<Request>, Reply> {
         let mut diverted = Request { diverted: true, ..request.clone() };
-        if let Some(Gutter { cap, linger }) = self.gutter {
+        if let Some(Gutter { cap, lasts }) = self.gutter {
             let capped = |ttl: Ttl| ttl.capped(Ttl(cap as i32), unix_now());
             diverted.map_ttl(capped);
             if request.op == Op::LeaseGet {
@@ -202,7 +202,7 @@ impl Failover {
             }
             // A read opens the window too, since other sidecars are filling the gutter meanwhile.
             let may_store = !request.op.is_plain_get();
-            if let Some(saved) = self.context.fleet.journal.gutter.extend(linger, may_store).filter(|_| may_store) {
+            if let Some(saved) = self.context.fleet.journal.gutter.extend(lasts, may_store).filter(|_| may_store) {
                 saved.await.map_err(|refusal| Failure::new(Cause::Journal, refusal))?;
             }
         }

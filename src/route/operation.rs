@@ -5,7 +5,7 @@ use std::rc::Rc;
 use super::build::Builder;
 use super::{Handle, Hop, Route};
 use crate::backend::ReplyTo;
-use crate::config::{Operation, node};
+use crate::config::node;
 use crate::protocol::{Cause, Failure, Op, Request};
 
 pub struct OperationSelector {
@@ -14,8 +14,7 @@ pub struct OperationSelector {
 
 impl OperationSelector {
     pub fn new(node: &node::OperationSelector, builder: &Builder) -> OperationSelector {
-        let child = |op: Op| node.table[Operation::from_name(op.name())? as usize].map(|id| builder.child(id));
-        OperationSelector { children: Op::ALL.map(child) }
+        OperationSelector { children: node.table.map(|child| child.map(|id| builder.child(id))) }
     }
 
     fn child(&self, request: &Request) -> Option<&Handle> {

@@ -62,11 +62,27 @@ fn stand_ins(node: &Node) -> Vec<NodeId> {
         | Node::Shadow(_)
         | Node::SlowWarmUp(_)
         | Node::WarmUp(_) => node.children().split_off(1),
-        _ => Vec::new(),
+        Node::BigValue(_)
+        | Node::Blackhole(_)
+        | Node::DevNull
+        | Node::Error(_)
+        | Node::Hash(_)
+        | Node::KeySplit(_)
+        | Node::LatencyInjection(_)
+        | Node::Lease(_)
+        | Node::Logging(_)
+        | Node::ModifyExptime(_)
+        | Node::ModifyKey(_)
+        | Node::Null
+        | Node::OperationSelector(_)
+        | Node::OutstandingLimit(_)
+        | Node::PrefixSelector(_)
+        | Node::Root(_)
+        | Node::Server { .. } => Vec::new(),
     }
 }
 
-/// Whether the route may send on a request's behalf after its `send` has returned.
+/// Whether a later command on a key could overtake an earlier one under this route.
 pub fn has_second_step(node: &Node) -> bool {
     match node {
         Node::Root(root) => root.aliases.len() > 1,
@@ -81,6 +97,22 @@ pub fn has_second_step(node: &Node) -> bool {
         | Node::MissFailover(_)
         | Node::RemoteMarker(_)
         | Node::WarmUp(_) => true,
-        _ => false,
+        Node::Blackhole(_)
+        | Node::DevNull
+        | Node::Error(_)
+        | Node::Hash(_)
+        | Node::Logging(_)
+        | Node::Migrate(_)
+        | Node::ModifyExptime(_)
+        | Node::ModifyKey(_)
+        | Node::Null
+        | Node::OperationSelector(_)
+        | Node::OutstandingLimit(_)
+        | Node::PrefixSelector(_)
+        | Node::Random(_)
+        | Node::RateLimit(_)
+        | Node::Server { .. }
+        | Node::Shadow(_)
+        | Node::SlowWarmUp(_) => false,
     }
 }

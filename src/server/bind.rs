@@ -2,17 +2,16 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
-use std::os::fd::{FromRawFd, OwnedFd, RawFd};
+use std::os::fd::RawFd;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use rustix::io::{FdFlags, fcntl_setfd};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio_rustls::rustls::ServerConfig;
 
-use super::upgrade::Estate;
-use super::{AdminAddress, Error, Options, load};
-use crate::config::{Address, Identity, Plan, Problems, Source};
+use super::estate::{Estate, inherit};
+use super::{AdminAddress, Error, Options};
+use crate::config::{Identity, Plan};
 use crate::frontend::{Admission, Endpoint, Listener};
 use crate::net::tls;
 
@@ -112,18 +111,6 @@ impl Listen {
     }
 }
 
-/// Takes ownership of a descriptor that the process was started with.
-pub(super) fn inherit(descriptor: RawFd) -> io::Result<OwnedFd> {
-    // SAFETY: asking for the flags of any number is harmless.
-    if unsafe { libc::fcntl(descriptor, libc::F_GETFD) } != 0 {
-        return Err(io::Error::other("nothing was passed under that number"));
-    }
-    // SAFETY: it is open, and nothing in this process owns it: all that we own is close-on-exec.
-    let descriptor = unsafe { OwnedFd::from_raw_fd(descriptor) };
-    fcntl_setfd(&descriptor, FdFlags::CLOEXEC)?;
-    Ok(descriptor)
-}
-
 fn admin(address: AdminAddress) -> Result<Option<TcpListener>, Error> {
     let bind =
         |address| TcpListener::bind(address).and_then(|listener| listener.set_nonblocking(true).map(|()| listener));
@@ -151,21 +138,4 @@ pub(super) fn admission(options: &Options, plan: &Plan) -> Admission {
         Some(clients) if clients <= room => Admission::new(clients, true),
         _ => Admission::new(room, false),
     }
-}
-
-/// A proxy that is its own server would pass each request round until its queue is full.
-pub(super) fn refuse_loops(listeners: &[Listener], source: &Source, plan: Plan) -> Result<Plan, Problems> {
-    let is_ours = |server: &Address, endpoint: &Endpoint| match (server, endpoint) {
-        (Address::Unix(server), Endpoint::Unix(ours)) => server == ours,
-        (Address::Tcp { host, port }, Endpoint::Tcp(ours)) if *port == ours.port() => {
-            let ip = if host == "localhost" { Ok(LOOPBACK[0]) } else { host.parse::<IpAddr>() };
-            ip.is_ok_and(|ip| ip == ours.ip() || ip.is_loopback() && ours.ip().is_unspecified())
-        }
-        _ => false,
-    };
-    let looped =
-        plan.servers.iter().find(|server| listeners.iter().any(|ours| is_ours(&server.address, &ours.endpoint)));
-    let Some(address) = looped.map(|server| &server.address) else { return Ok(plan) };
-    let why = format!("{address} is the proxy's own address, so it cannot be a server; choose another port with -p");
-    Err(load::refusal(source, plan, "pools", vec![why]))
 }

@@ -1,11 +1,13 @@
 //! From a route file to a plan that can run: its certificates load, and DNS has been asked.
 
 use std::collections::HashSet;
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use super::Options;
 use super::discovery::{self, Members};
-use crate::config::{self, Plan, Problem, Problems, Source, Sources};
+use crate::config::{self, Address, Plan, Problem, Problems, Source, Sources};
+use crate::frontend::{Endpoint, Listener};
 use crate::net::tls;
 
 /// Everything that can be checked without the network.
@@ -16,8 +18,25 @@ pub fn load_offline(source: &Source, earlier: Option<&Sources>, settings: &confi
     if errors.is_empty() { Ok(plan) } else { Err(refusal(source, plan, "tls", errors)) }
 }
 
+/// A proxy that is its own server would pass each request round until its queue is full.
+pub fn refuse_loops(listeners: &[Listener], source: &Source, plan: Plan) -> Result<Plan, Problems> {
+    let is_ours = |server: &Address, endpoint: &Endpoint| match (server, endpoint) {
+        (Address::Unix(server), Endpoint::Unix(ours)) => server == ours,
+        (Address::Tcp { host, port }, Endpoint::Tcp(ours)) if *port == ours.port() => {
+            let ip = if host == "localhost" { Ok(Ipv4Addr::LOCALHOST.into()) } else { host.parse::<IpAddr>() };
+            ip.is_ok_and(|ip| ip == ours.ip() || ip.is_loopback() && ours.ip().is_unspecified())
+        }
+        _ => false,
+    };
+    let looped =
+        plan.servers.iter().find(|server| listeners.iter().any(|ours| is_ours(&server.address, &ours.endpoint)));
+    let Some(address) = looped.map(|server| &server.address) else { return Ok(plan) };
+    let why = format!("{address} is the proxy's own address, so it cannot be a server; choose another port with -p");
+    Err(refusal(source, plan, "pools", vec![why]))
+}
+
 /// For a plan that is sound in itself, and cannot run here.
-pub fn refusal(source: &Source, plan: Plan, path: &str, reasons: Vec<String>) -> Problems {
+fn refusal(source: &Source, plan: Plan, path: &str, reasons: Vec<String>) -> Problems {
     let problem = |message| Problem { file: source.name(), position: None, path: path.into(), message };
     let (errors, paths) = (reasons.into_iter().map(problem).collect(), plan.sources.paths().map(Into::into).collect());
     Problems { errors, paths, warnings: plan.warnings }

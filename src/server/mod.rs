@@ -4,6 +4,7 @@ mod admin_keys;
 mod bind;
 mod control;
 mod discovery;
+mod estate;
 mod load;
 mod movement;
 mod proxy;

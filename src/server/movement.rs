@@ -65,9 +65,7 @@ fn renumbered_pools(old: &Plan, new: &Plan) -> BTreeSet<String> {
         pools.flat_map(|pool| &pool.servers).map(|id| plan[*id].address.to_string()).collect()
     };
     let by_position = new.nodes.iter().filter_map(|node| match node {
-        Node::Hash(hash) if !["Ring", "Ketama", "Rendezvous"].iter().any(|name| hash.hasher.name().contains(name)) => {
-            hash.pool.clone()
-        }
+        Node::Hash(hash) if hash.hasher.places_by_position() => hash.pool.clone(),
         _ => None,
     });
     let is_renumbered = |name: &String| {

@@ -1,11 +1,12 @@
 //! What every thread of the proxy can see.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use parking_lot::Mutex;
 
 use super::Options;
 use super::worker::Workers;
@@ -31,10 +32,6 @@ pub struct Proxy {
     started: u64,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
 impl Proxy {
     pub fn new(options: Arc<Options>, fleet: Fleet, plan: Arc<Plan>) -> Proxy {
         let started = unix_now();
@@ -52,11 +49,11 @@ impl Proxy {
     }
 
     pub fn plan(&self) -> Arc<Plan> {
-        lock(&self.plan).clone()
+        self.plan.lock().clone()
     }
 
     pub fn set_plan(&self, plan: Arc<Plan>) {
-        *lock(&self.plan) = plan;
+        *self.plan.lock() = plan;
     }
 
     pub fn set_ready(&self, ready: bool) {
@@ -64,11 +61,11 @@ impl Proxy {
     }
 
     pub fn reloads(&self) -> Reloads {
-        lock(&self.reloads).clone()
+        self.reloads.lock().clone()
     }
 
     pub fn note_reload(&self, error: Option<String>) {
-        let mut reloads = lock(&self.reloads);
+        let mut reloads = self.reloads.lock();
         reloads.last_attempt = unix_now();
         reloads.error = error;
         if reloads.error.is_some() {
@@ -79,14 +76,14 @@ impl Proxy {
     }
 
     pub fn stats(&self, group: &str) -> Option<Vec<(String, String)>> {
-        metrics::stats(group, &self.snapshot(), &lock(&self.rates), Instant::now())
+        metrics::stats(group, &self.snapshot(), &self.rates.lock(), Instant::now())
     }
 
     pub async fn sample_rates(self: Arc<Self>) {
         loop {
             tokio::time::sleep(Rates::PERIOD).await;
             let snapshot = self.snapshot();
-            lock(&self.rates).sample(&snapshot, Instant::now());
+            self.rates.lock().sample(&snapshot, Instant::now());
         }
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::discovery::{self, Members};
 use super::proxy::Proxy;
 use super::worker::Workers;
-use super::{bind, load, movement};
+use super::{load, movement};
 use crate::config::{FileVersion, Plan};
 use crate::frontend::Listener;
 
@@ -92,7 +92,7 @@ impl<'a> Reloader<'a> {
     pub async fn apply(&mut self, change: Change) {
         let (options, old) = (&self.proxy.options, self.proxy.plan());
         let listeners = self.listeners;
-        let checked = |plan| bind::refuse_loops(listeners, &options.source, plan);
+        let checked = |plan| load::refuse_loops(listeners, &options.source, plan);
         if let Change::Members(members) = change {
             self.members = members;
             return match load::build(options, Some(old.sources.clone()), &self.members).await.and_then(checked) {

@@ -6,52 +6,34 @@
 
 use std::convert::Infallible;
 use std::env;
-use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, BufReader, Seek, Write};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::io::{self, Seek, Write};
+use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use rustix::fs::{MemfdFlags, memfd_create};
-use rustix::io::{FdFlags, fcntl_setfd};
-use serde::{Deserialize, Serialize};
 
-use super::bind::inherit;
-use crate::frontend::Unfinished;
+use super::bind::Sockets;
+use super::discovery::{self, Members};
+use super::estate::{ESTATE, Estate, bequeath};
+use super::proxy::Proxy;
+use super::worker::Workers;
+use super::{Error, Options, load};
+use crate::config::{Plan, Sources};
+use crate::frontend::Handover;
 
 /// Set for the trial run.
 const TRIAL: &str = "MEMROUTER_UPGRADE_TRIAL";
-/// The descriptor of the [`Estate`].
-const ESTATE: &str = "MEMROUTER_UPGRADE_FROM";
 /// What a trial run prints if it can take over an estate of this form.
 const CONSENT: &str = "memrouter can take over, form 1";
 const TRIAL_TIMEOUT: Duration = Duration::from_secs(60);
 /// The running binary, even when its file has been replaced.
 const THIS_BINARY: &str = "/proc/self/exe";
-
-/// What one process leaves to the next. Later releases must read this form, so fields are only added.
-#[derive(Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Estate {
-    /// Where to look for the next binary.
-    pub path: PathBuf,
-    /// Each with whether it takes TLS.
-    pub listeners: Vec<(RawFd, bool)>,
-    pub admin: Option<RawFd>,
-    pub clients: Vec<(RawFd, Unfinished)>,
-    /// Each `dns:` or `dnssrv:` entry, with its last good members.
-    pub discovered: Vec<(String, Vec<String>)>,
-    /// Whether a server may yet run a write that this process sent.
-    pub haunted: bool,
-    pub leases_taken: bool,
-    /// The servers that have been under a `stale_ttl`.
-    pub ever_stale: Vec<String>,
-    /// Each file of the routes in force, in case those on disk no longer load.
-    pub route_files: Vec<(OsString, Vec<u8>)>,
-}
 
 pub fn is_trial() -> bool {
     env::var_os(TRIAL).is_some()
@@ -59,14 +41,6 @@ pub fn is_trial() -> bool {
 
 pub fn consent() -> io::Result<()> {
     writeln!(io::stdout(), "{CONSENT}")
-}
-
-/// What the process before this one left, if there was one.
-pub fn inheritance() -> io::Result<Option<Estate>> {
-    let Some(descriptor) = env::var(ESTATE).ok().and_then(|descriptor| descriptor.parse().ok()) else {
-        return Ok(None);
-    };
-    Ok(Some(serde_json::from_reader(BufReader::new(File::from(inherit(descriptor)?)))?))
 }
 
 /// The path by which this process was started, with its symlinks left to be followed anew.
@@ -79,6 +53,63 @@ pub fn own_path() -> io::Result<PathBuf> {
     ours.map_or(Ok(running), std::path::absolute)
 }
 
+pub async fn may_upgrade(proxy: &Proxy, binary: &Path) -> Result<(), String> {
+    if !proxy.fleet.journal.durable && !proxy.options.config.asynclog_disabled {
+        return Err("the journal is in memory only, so its debts would be lost; give --async-dir a folder".into());
+    }
+    try_out(binary).await
+}
+
+/// New connections wait in the kernel's queue meanwhile, since the listeners stay open. It returns
+/// only if it has been told to `stop`.
+pub async fn hand_over(
+    proxy: &Proxy,
+    workers: &Workers,
+    sockets: &Sockets,
+    mut estate: Estate,
+    stop: impl Future<Output = ()>,
+) -> Result<(), Error> {
+    tracing::info!(binary = %estate.path.display(), "upgrading");
+    let clients = workers.hand_over(proxy.options.drain_timeout).await;
+    proxy.fleet.journal.close().await;
+    stop_catching_stops();
+    // The wait lets the runtime hear of a signal that has only just come.
+    if tokio::time::timeout(Duration::from_millis(1), stop).await.is_ok() {
+        return Ok(());
+    }
+    estate.ever_stale = proxy.fleet.ever_stale().iter().cloned().collect();
+    estate.route_files =
+        proxy.plan().sources.contents.iter().map(|(path, bytes)| (path.into(), bytes.clone())).collect();
+    estate.haunted = proxy.fleet.is_haunted();
+    estate.leases_taken = proxy.fleet.leases_taken.load(Ordering::Relaxed);
+    estate.admin = sockets.admin.as_ref().map(|admin| bequeath(admin.as_fd())).transpose()?;
+    for listener in sockets.listeners.iter() {
+        estate.listeners.push((bequeath(listener.as_fd())?, listener.tls.is_some()));
+    }
+    let mut kept_open = Vec::new();
+    for Handover { socket, state } in clients {
+        estate.clients.push((bequeath(kept_open.push_mut(socket).as_fd())?, state));
+    }
+    match exec(&estate)? {}
+}
+
+/// The route file may have been broken since the trial run, and giving up now would drop every client.
+pub async fn take_over(options: &Arc<Options>, mut estate: Estate) -> Result<(Plan, Members, Sockets, Estate), Error> {
+    let (sockets, files) = (Sockets::inherit(options, &estate)?, std::mem::take(&mut estate.route_files));
+    let mut members = discovery::from_text(&estate.discovered);
+    let loaded = load::load(options, &mut members).await;
+    let plan = match loaded.and_then(|plan| load::refuse_loops(&sockets.listeners, &options.source, plan)) {
+        Ok(plan) => plan,
+        Err(problems) => {
+            tracing::error!("the old routes stay in force: {problems}");
+            members = discovery::from_text(&estate.discovered);
+            let contents = files.into_iter().map(|(path, bytes)| (path.into(), bytes)).collect();
+            load::build(options, Some(Sources::holding(contents)), &members).await?
+        }
+    };
+    Ok((plan, members, sockets, estate))
+}
+
 fn same_command(binary: &Path) -> Command {
     let (mut command, mut arguments) = (Command::new(binary), env::args_os());
     command.arg0(arguments.next().unwrap_or_default()).args(arguments).env_remove(ESTATE);
@@ -86,7 +117,7 @@ fn same_command(binary: &Path) -> Command {
 }
 
 /// Fails, with what the binary said, unless it could take over.
-pub async fn try_out(binary: &Path) -> Result<(), String> {
+async fn try_out(binary: &Path) -> Result<(), String> {
     let mut trial = tokio::process::Command::from(same_command(binary));
     let trial = trial.env(TRIAL, "1").env_remove("NOTIFY_SOCKET").stdin(Stdio::null()).kill_on_drop(true).output();
     let output = tokio::time::timeout(TRIAL_TIMEOUT, trial).await.map_err(|_| "it did not finish its trial run")?;
@@ -101,14 +132,8 @@ pub async fn try_out(binary: &Path) -> Result<(), String> {
     }
 }
 
-/// Leaves a descriptor open for the next binary, and gives its number.
-pub fn bequeath(descriptor: BorrowedFd<'_>) -> io::Result<RawFd> {
-    fcntl_setfd(descriptor, FdFlags::empty())?;
-    Ok(descriptor.as_raw_fd())
-}
-
 /// From now on SIGTERM and SIGINT end the process at once. A handler's note would not outlive `exec`.
-pub fn stop_catching_stops() {
+fn stop_catching_stops() {
     for signal in [libc::SIGTERM, libc::SIGINT] {
         // SAFETY: the default action runs no code of ours.
         unsafe { libc::signal(signal, libc::SIG_DFL) };
@@ -116,7 +141,7 @@ pub fn stop_catching_stops() {
 }
 
 /// Returns only if neither the new binary nor this one can be started.
-pub fn exec(estate: &Estate) -> io::Result<Infallible> {
+fn exec(estate: &Estate) -> io::Result<Infallible> {
     let mut file = File::from(memfd_create("memrouter-upgrade", MemfdFlags::CLOEXEC)?);
     file.write_all(&serde_json::to_vec(estate)?)?;
     file.rewind()?;

@@ -1,6 +1,6 @@
 //! Which bytes may follow `delete ` on the wire.
 
-pub const MAX_KEY_BYTES: usize = 250;
+const MAX_KEY_BYTES: usize = crate::protocol::Key::MAX_LEN;
 
 /// A key that memcached's text protocol reads as exactly one word.
 #[derive(Clone, Copy, Debug, PartialEq)]

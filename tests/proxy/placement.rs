@@ -1,11 +1,11 @@
 //! Keys that twemproxy or a client library stored are found where they are.
 
 use std::fs;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use serde_json::json;
 
-use crate::support::{Client, Memcached, Process, Proxy, free_port, keys, memrouter, output_of, wait_until};
+use crate::support::{Client, Memcached, Proxy, Twemproxy, keys, memrouter, output_of};
 
 #[test]
 fn an_imported_twemproxy_pool_finds_every_key() {
@@ -16,24 +16,16 @@ fn an_imported_twemproxy_pool_finds_every_key() {
         ("hash: murmur\n  distribution: modula", true),
     ];
     for (case, (settings, named)) in cases.into_iter().enumerate() {
-        let (folder, listen) = (tempfile::tempdir().unwrap(), format!("127.0.0.1:{}", free_port()));
-        let (yaml, routes) = (folder.path().join("twemproxy.yml"), folder.path().join("routes.json"));
-        let line = |(index, server): (usize, &Memcached)| {
+        let member = |(index, server): (usize, &Memcached)| {
             let name = if named { format!(" cache{index}") } else { String::new() };
-            format!("    - {}:{}{name}\n", server.address, index + 1)
+            format!("{}:{}{name}", server.address, index + 1)
         };
-        let members: String = servers.iter().enumerate().map(line).collect();
-        fs::write(&yaml, format!("web:\n  listen: {listen}\n  {settings}\n  servers:\n{members}")).unwrap();
-        let mut nutcracker = Command::new("nutcracker");
-        nutcracker.args(["-a", "127.0.0.1", "-s", &free_port().to_string(), "-c"]).arg(&yaml);
-        // Debian's defaults for these are paths that only root can write.
-        nutcracker.arg("-o").arg(folder.path().join("log")).arg("-p").arg(folder.path().join("pid"));
-        let _twemproxy = Process::spawn(nutcracker.stderr(Stdio::null()));
-        wait_until("twemproxy listens", || Client::try_connect(&listen).is_ok());
+        let twemproxy = Twemproxy::start(settings, servers.iter().enumerate().map(member));
+        let (yaml, routes) = (&twemproxy.yaml, twemproxy.yaml.with_file_name("routes.json"));
 
         let keys: Vec<String> =
             keys(&format!("é{case}:{{user"), 500).iter().map(|key| format!("{key}}}:name")).collect();
-        let mut client = Client::connect(&listen);
+        let mut client = Client::connect(&twemproxy.address);
         client.send(keys.iter().map(|key| format!("set {key} 0 0 1\r\nv\r\n")).collect::<String>());
         assert!(keys.iter().all(|_| client.line() == "STORED"));
 

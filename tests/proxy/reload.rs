@@ -53,6 +53,10 @@ fn a_config_map_update_is_taken_up() {
 fn sighup_reloads_when_watching_is_off() {
     let rig = named(&["--disable-reload-configs"]);
     rig.proxy.write("routes.json", rig.routes("PoolRoute|b"));
+    // The thread that would watch the file also takes these samples, one a second.
+    let samples = || rig.proxy.page("/status.json").matches("\"gutter_requests\"").count();
+    let before = samples();
+    wait_until("a watcher would have seen the change", || samples() > before + 2);
     assert_eq!(who(&rig), "a");
     rig.proxy.reloading(|| rig.proxy.process().signal(Signal::HUP));
     assert_eq!(who(&rig), "b");

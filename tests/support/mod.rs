@@ -10,6 +10,7 @@ mod process;
 mod proxy;
 mod relay;
 mod rig;
+mod twemproxy;
 
 pub use certificates::{Authority, Identity};
 pub use client::{Client, http_get};
@@ -19,3 +20,4 @@ pub use process::{DEADLINE, Process, free_port, output_of, wait_until};
 pub use proxy::{BINARY, Proxy, memrouter};
 pub use relay::Relay;
 pub use rig::{Rig, keys, one_pool};
+pub use twemproxy::Twemproxy;

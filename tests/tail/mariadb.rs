@@ -137,8 +137,7 @@ impl MariaDb {
     }
 
     pub fn shut_down(&mut self) {
-        let pid = rustix::process::Pid::from_child(&self.process.0);
-        rustix::process::kill_process(pid, rustix::process::Signal::TERM).unwrap();
+        self.process.signal(rustix::process::Signal::TERM);
         wait_until("MariaDB has shut down", || self.process.has_ended());
     }
 

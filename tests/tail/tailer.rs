@@ -1,16 +1,15 @@
 //! The `memrouter tail` process, with its config, checkpoint and output in a temporary folder.
 
 use std::fs::{self, File};
-use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::Command;
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::mariadb::MariaDb;
-use crate::support::{Process, free_port, wait_until};
+use crate::support::{Process, free_port, http_get, wait_until};
 
 pub struct Tailer {
     process: Option<Process>,
@@ -47,7 +46,7 @@ impl Tailer {
         self.spawn(flags);
         wait_until("the tailer is reading", || {
             assert!(!self.process().has_ended(), "the tailer ended");
-            self.metric("source_up") >= 1.0
+            self.try_metric("source_up") >= Some(1.0)
         });
     }
 
@@ -59,14 +58,12 @@ impl Tailer {
     }
 
     pub fn exit_code(&mut self) -> Option<i32> {
-        wait_until("the tailer ends", || self.process().has_ended());
-        self.process().0.wait().unwrap().code()
+        self.process().exit_code()
     }
 
     /// SIGTERM, which must end it cleanly.
     pub fn stop(&mut self) {
-        let pid = rustix::process::Pid::from_child(&self.process().0);
-        rustix::process::kill_process(pid, rustix::process::Signal::TERM).unwrap();
+        self.process().signal(Signal::TERM);
         assert_eq!(self.exit_code(), Some(0));
     }
 
@@ -105,14 +102,13 @@ impl Tailer {
 
     /// The sum of the series that start with `memrouter_tail_` and then `name`.
     pub fn metric(&self, name: &str) -> f64 {
-        let mut page = String::new();
-        if let Ok(mut connection) = TcpStream::connect(&self.admin_addr) {
-            let request = connection.write_all(b"GET /metrics HTTP/1.0\r\n\r\n");
-            request.and_then(|()| connection.read_to_string(&mut page)).ok();
-        }
-        let name = format!("memrouter_tail_{name}");
+        self.try_metric(name).unwrap_or_else(|| panic!("the tailer serves no series {name}"))
+    }
+
+    fn try_metric(&self, name: &str) -> Option<f64> {
+        let ((_, page), name) = (http_get(&self.admin_addr, "/metrics").ok()?, format!("memrouter_tail_{name}"));
         let series = page.lines().filter(|line| line.starts_with(&name));
-        series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
+        series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).reduce(|sum, value| sum + value)
     }
 
     pub fn skipped(&self, reason: &str) -> f64 {
@@ -120,9 +116,7 @@ impl Tailer {
     }
 
     pub fn peak_memory_mb(&mut self) -> u64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.process().0.id())).unwrap();
-        let line = status.lines().find(|line| line.starts_with("VmHWM"));
-        line.unwrap().split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() / 1024
+        self.process().memory("VmHWM") >> 20
     }
 
     fn spawn(&mut self, flags: &[&str]) {

@@ -2,7 +2,8 @@
 
 use super::Builder;
 use crate::config::node::AllMode;
-use crate::config::{Node, NodeId, Operation};
+use crate::config::{Node, NodeId};
+use crate::protocol::Op;
 
 /// A set of operations, one bit for each.
 #[derive(Clone, Copy, Default)]
@@ -11,18 +12,14 @@ struct Operations(u32);
 impl Operations {
     const NONE: Self = Self(0);
     const ALL: Self = Self(u32::MAX);
-    const READS: Self = Self((1 << Operation::Set as u32) - 1);
 
-    fn of(operations: &[Operation]) -> Self {
-        Self(operations.iter().fold(0, |set, &op| set | 1 << op as u32))
+    fn of(operations: impl IntoIterator<Item = Op>) -> Self {
+        Self(operations.into_iter().fold(0, |set, op| set | 1 << op as u32))
     }
 
     /// The names of those members that pass `test`, if there are any.
-    fn names(self, test: impl Fn(Operation) -> bool) -> Option<String> {
-        let names: Vec<_> = (Operation::ALL.into_iter())
-            .filter(|&op| self.0 & 1 << op as u32 != 0 && test(op))
-            .map(Operation::name)
-            .collect();
+    fn names(self, test: impl Fn(Op) -> bool) -> Option<String> {
+        let names: Vec<_> = Op::routed().filter(|&op| self.0 & 1 << op as u32 != 0 && test(op)).map(Op::name).collect();
         (!names.is_empty()).then(|| names.join(", "))
     }
 }
@@ -46,7 +43,7 @@ impl Builder<'_> {
 }
 
 fn warning(node: &Node, operations: Operations) -> Option<String> {
-    use Operation::{Add, Append, Cas, LeaseSet, Prepend, Replace, Set};
+    use Op::{Add, Append, Cas, LeaseSet, Prepend, Replace, Set};
     match node {
         Node::OperationSelector(selector) => {
             let names = operations.names(|op| selector.table[op as usize].is_none())?;
@@ -76,17 +73,17 @@ fn warning(node: &Node, operations: Operations) -> Option<String> {
 /// The children whose reply can become the node's own, and for which operations.
 fn answering_children(node: &Node) -> Vec<(NodeId, Operations)> {
     const ALL: Operations = Operations::ALL;
-    const READS: Operations = Operations::READS;
+    let reads = Operations::of(Op::routed().filter(|op| op.is_read()));
     let (first, others) = match node {
         Node::OperationSelector(selector) => {
-            let policy = |op| Some((selector.table[op as usize]?, Operations::of(&[op])));
-            return Operation::ALL.into_iter().filter_map(policy).collect();
+            let policy = |op| Some((selector.table[op as usize]?, Operations::of([op])));
+            return Op::routed().filter_map(policy).collect();
         }
         Node::All(all) if all.mode == AllMode::Async => return Vec::new(),
         Node::All(all) if all.mode == AllMode::Initial => (ALL, Operations::NONE),
         Node::Shadow(_) => (ALL, Operations::NONE),
-        Node::WarmUp(_) | Node::L1L2Cache(_) | Node::SlowWarmUp(_) => (ALL, READS),
-        Node::MissFailover(_) | Node::RemoteMarker(_) => (ALL, READS),
+        Node::WarmUp(_) | Node::L1L2Cache(_) | Node::SlowWarmUp(_) => (ALL, reads),
+        Node::MissFailover(_) | Node::RemoteMarker(_) => (ALL, reads),
         _ => (ALL, ALL),
     };
     let passed = std::iter::once(first).chain(std::iter::repeat(others));

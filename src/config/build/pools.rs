@@ -202,7 +202,7 @@ impl Builder<'_> {
         };
         let own = fields.optional("server_timeout", |ms| ms.milliseconds(1));
         let own = own.unwrap_or(settings.server_timeout);
-        let timeout = by_distance.filter(|t| !t.is_zero()).unwrap_or(own);
+        let timeout = by_distance.unwrap_or(own);
         let connect = fields.optional("connect_timeout", |ms| ms.milliseconds(1));
         (timeout, connect.unwrap_or(own).min(timeout))
     }

@@ -1,6 +1,7 @@
 //! How routes are named where a person reads them.
 
-use super::{Node, NodeId, Operation, Plan};
+use super::{Node, NodeId, Plan};
+use crate::protocol::Op;
 
 impl Plan {
     /// A route's type, with the settings that tell it from others of that type.
@@ -36,12 +37,8 @@ impl Node {
                 policies.chain(selector.wildcard.map(|id| ("*: ".into(), id))).collect()
             }
             Node::OperationSelector(selector) => {
-                let commands = |id| {
-                    Operation::ALL
-                        .into_iter()
-                        .filter(move |op| selector.table[*op as usize] == Some(id))
-                        .map(Operation::name)
-                };
+                let commands =
+                    |id| Op::routed().filter(move |op| selector.table[*op as usize] == Some(id)).map(Op::name);
                 self.children().into_iter().map(|id| (commands(id).collect::<Vec<_>>().join(", ") + ": ", id)).collect()
             }
             _ => self.children().into_iter().map(|id| (String::new(), id)).collect(),

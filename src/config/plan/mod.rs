@@ -5,7 +5,6 @@ mod address;
 mod error_kind;
 mod label;
 pub mod node;
-mod operation;
 mod prefix;
 mod transport;
 mod walk;
@@ -20,7 +19,6 @@ pub use address::Address;
 pub(super) use address::{Unusable, check_protocol, wants_tls};
 pub use error_kind::{ErrorKind, ErrorSet};
 pub use node::Node;
-pub use operation::Operation;
 pub use prefix::RoutingPrefix;
 pub use transport::{Discovery, Identity, Tls, Verify};
 

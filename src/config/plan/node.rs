@@ -8,8 +8,9 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{ErrorKind, ErrorSet, NodeId, Operation, PoolId, RoutingPrefix, ServerId};
+use super::{ErrorKind, ErrorSet, NodeId, PoolId, RoutingPrefix, ServerId};
 use crate::hash::Selector;
+use crate::protocol::Op;
 
 #[derive(Clone, Debug)]
 pub enum Node {
@@ -73,7 +74,7 @@ pub struct BigValue {
     pub child: NodeId,
     /// In bytes; at least 1.
     pub threshold: usize,
-    /// Chunks in flight at once; 0 is all of them.
+    /// Chunks in flight at once; 0 is the most allowed.
     pub batch_size: usize,
     pub hide_reply_flag: bool,
 }
@@ -259,7 +260,7 @@ pub struct ModifyKey {
 #[derive(Clone, Debug)]
 pub struct OperationSelector {
     /// Indexed by `operation as usize`, with the default and the fallbacks filled in.
-    pub table: Box<[Option<NodeId>; Operation::ALL.len()]>,
+    pub table: Box<[Option<NodeId>; Op::ALL.len()]>,
 }
 
 #[derive(Clone, Debug)]

@@ -1,5 +1,6 @@
 use super::*;
 use crate::config::node::{Failover, FailoverPolicy};
+use crate::protocol::Op;
 
 #[test]
 fn lists_flatten_and_trivial_routes_collapse() {
@@ -114,8 +115,7 @@ fn reads_follow_get_and_touch_follows_set_only_without_a_default() {
         let Node::OperationSelector(selector) = &plan[top(&plan)] else {
             panic!("not a selector");
         };
-        [Operation::Gats, Operation::Touch, Operation::Add]
-            .map(|op| selector.table[op as usize].map_or("-".into(), |id| outline(&plan, id)))
+        [Op::Gats, Op::Touch, Op::Add].map(|op| selector.table[op as usize].map_or("-".into(), |id| outline(&plan, id)))
     };
     let policies = json!({"get": "NullRoute", "set": "Pool|c"});
     let mut route = json!({"type": "OperationSelectorRoute", "operation_policies": policies});

@@ -169,7 +169,7 @@ impl Parser {
     fn key(&mut self, input: &mut BytesMut, op: Op, ttl: Ttl, keys: usize, tail: usize) -> Command {
         let mut request = Rc::new(Request { ttl, ..Request::new(op, Key::default()) });
         if let Some(request) = Rc::get_mut(&mut request) {
-            request.key.read_word(&input[..keys]);
+            request.key.read_word(input, keys);
         }
         let len = request.key.len();
         if len == keys {

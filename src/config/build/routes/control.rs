@@ -105,7 +105,9 @@ pub fn latency(builder: &mut Builder, fields: &Fields) -> Node {
     ];
     let [before, after, total, by_percentile, by_payload] = DELAYS;
     fields.require_one_of(&DELAYS);
-    fields.accept(&[by_payload, "max_request_latency_ms"]);
+    for name in [by_payload, "max_request_latency_ms"] {
+        fields.warn_if_unread(name, "a delay cannot depend on the size of a request");
+    }
     let delay = |name| (fields.optional(name, |ms| ms.milliseconds(0))).unwrap_or_default();
     let total = delay(total);
     let percentiles = fields.optional(by_percentile, percentiles);

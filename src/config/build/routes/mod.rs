@@ -196,3 +196,19 @@ fn all_async(builder: &mut Builder, fields: &Fields) -> Node {
         children => Node::All(All { children, mode: AllMode::Async }),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn every_route_type_has_an_example_in_the_manual() {
+        let manual = concat!(
+            include_str!("../../../../docs/routes.md"),
+            include_str!("../../../../docs/leases.md"),
+            include_str!("../../../../docs/regions.md")
+        );
+        let other_spellings = ["Pool", "PrefixPolicyRoute"];
+        for name in super::ALL.iter().map(|route| route.name).filter(|name| !other_spellings.contains(name)) {
+            assert!(manual.contains(&format!("\"{name}")), "{name} has no example");
+        }
+    }
+}

@@ -2,20 +2,20 @@
 
 use super::{Builder, Fields, Item};
 use crate::config::Node;
-use crate::config::Operation::{self, *};
 use crate::config::node::OperationSelector;
+use crate::protocol::Op::{self, *};
 
-const READS: &[Operation] = &[Get, Gets, Gat, Gats, Metaget, LeaseGet];
+const READS: &[Op] = &[Get, Gets, Gat, Gats, Metaget, LeaseGet];
 
 pub fn by_name(builder: &mut Builder, fields: &Fields) -> Node {
-    let single = (Operation::ALL.iter()).map(|op| (op.name(), std::slice::from_ref(op)));
+    let single = Op::ALL.iter().filter(|op| !op.is_meta()).map(|op| (op.name(), std::slice::from_ref(op)));
     // mcrouter takes these two, though neither command ever enters a route.
     let names: Vec<_> = single.chain([("flushall", &[][..]), ("flushre", &[])]).collect();
     selector(builder, fields, "operation_policies", "operation", &names)
 }
 
 pub fn by_group(builder: &mut Builder, fields: &Fields) -> Node {
-    const GROUPS: [(&str, &[Operation]); 4] = [
+    const GROUPS: [(&str, &[Op]); 4] = [
         ("get_like", READS),
         ("update_like", &[Set, Add, Replace, Append, Prepend, Cas, LeaseSet]),
         ("delete_like", &[Delete]),
@@ -29,11 +29,11 @@ fn selector(
     fields: &Fields,
     policies: &'static str,
     what: &str,
-    names: &[(&str, &[Operation])],
+    names: &[(&str, &[Op])],
 ) -> Node {
     fields.require_one_of(&[policies, "default_policy"]);
     let default = builder.optional_child(fields, "default_policy");
-    let mut table = Box::new([default; Operation::ALL.len()]);
+    let mut table = Box::new([default; Op::ALL.len()]);
     for policy in fields.optional(policies, Item::entries).unwrap_or_default() {
         let child = builder.one(&policy.value);
         for &operation in policy.key.choice(what, names).unwrap_or_default() {

@@ -1,0 +1,63 @@
+//! What a process leaves to the next at an upgrade, and how descriptors pass between them.
+
+use std::env;
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, BufReader};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::path::PathBuf;
+
+use rustix::io::{FdFlags, fcntl_setfd};
+use serde::{Deserialize, Serialize};
+
+use crate::frontend::Unfinished;
+
+/// The descriptor of the [`Estate`].
+pub const ESTATE: &str = "MEMROUTER_UPGRADE_FROM";
+
+/// What one process leaves to the next. Later releases must read this form, so fields are only added.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Estate {
+    /// Where to look for the next binary.
+    pub path: PathBuf,
+    /// Each with whether it takes TLS.
+    pub listeners: Vec<(RawFd, bool)>,
+    pub admin: Option<RawFd>,
+    pub clients: Vec<(RawFd, Unfinished)>,
+    /// Each `dns:` or `dnssrv:` entry, with its last good members.
+    pub discovered: Vec<(String, Vec<String>)>,
+    /// Whether a server may yet run a write that this process sent.
+    pub haunted: bool,
+    pub leases_taken: bool,
+    /// The servers that have been under a `stale_ttl`.
+    pub ever_stale: Vec<String>,
+    /// Each file of the routes in force, in case those on disk no longer load.
+    pub route_files: Vec<(OsString, Vec<u8>)>,
+}
+
+/// What the process before this one left, if there was one.
+pub fn inheritance() -> io::Result<Option<Estate>> {
+    let Some(descriptor) = env::var(ESTATE).ok().and_then(|descriptor| descriptor.parse().ok()) else {
+        return Ok(None);
+    };
+    Ok(Some(serde_json::from_reader(BufReader::new(File::from(inherit(descriptor)?)))?))
+}
+
+/// Leaves a descriptor open for the next binary, and gives its number.
+pub fn bequeath(descriptor: BorrowedFd<'_>) -> io::Result<RawFd> {
+    fcntl_setfd(descriptor, FdFlags::empty())?;
+    Ok(descriptor.as_raw_fd())
+}
+
+/// Takes ownership of a descriptor that the process was started with.
+pub fn inherit(descriptor: RawFd) -> io::Result<OwnedFd> {
+    // SAFETY: asking for the flags of any number is harmless.
+    if unsafe { libc::fcntl(descriptor, libc::F_GETFD) } != 0 {
+        return Err(io::Error::other("nothing was passed under that number"));
+    }
+    // SAFETY: it is open, and nothing in this process owns it: all that we own is close-on-exec.
+    let descriptor = unsafe { OwnedFd::from_raw_fd(descriptor) };
+    fcntl_setfd(&descriptor, FdFlags::CLOEXEC)?;
+    Ok(descriptor)
+}
