@@ -8,7 +8,7 @@ use super::{reads, stretched, written};
 use crate::protocol::client::{Command, Parser, Style, write_reply};
 use crate::protocol::server::{GetPart, Unread, plain_hit, read_get_part, read_reply};
 use crate::protocol::translate::from_meta;
-use crate::protocol::{Reply, Request};
+use crate::protocol::{Key, Reply, Request};
 
 /// The limit on a line from a server.
 const MAX_LINE: usize = 8 << 10;
@@ -16,7 +16,18 @@ const MAX_LINE: usize = 8 << 10;
 pub fn replies(data: &[u8]) {
     let [choice, data @ ..] = data else { return };
     let mut stream = BytesMut::from(&stretched(data)[..]);
-    let Some(Command::Route(request, style)) = Parser::new(100).next(&mut stream) else { return };
+    let mut parser = Parser::new(100);
+    let Some(Command::Route(request, style)) = parser.next(&mut stream) else { return };
+    if style == Style::MoreKeys && request.op.is_text_get() {
+        let mut keys = vec![request.key.clone()];
+        while let Some(Command::Route(request, style)) = parser.next(&mut stream) {
+            keys.push(request.key.clone());
+            if style != Style::MoreKeys {
+                break;
+            }
+        }
+        return check_many_keys(&keys, stream);
+    }
     let sent = as_sent(&request);
     if !sent.is_sendable() {
         return;
@@ -30,6 +41,19 @@ pub fn replies(data: &[u8]) {
     if let Some(Ok((reply, _))) = whole {
         let reply = if sent.op == request.op { reply } else { from_meta(&request, reply) };
         check_relayed(&request, style, &reply);
+    }
+}
+
+/// A hit goes only to a key that the server named, and never to one that it has passed.
+fn check_many_keys(mut asked: &[Key], mut input: BytesMut) {
+    loop {
+        let before = input.clone();
+        let Ok(GetPart::Hit(position, item)) = read_get_part(&mut input, asked.iter()) else { return };
+        let block = &before[..before.len() - input.len()];
+        assert!(block.starts_with(&[b"VALUE ", &asked[position][..], b" "].concat()), "{block:?}");
+        assert!(block.ends_with(&[b"\n", &item.value()[..], b"\r\n"].concat()), "{block:?}");
+        assert!(!asked[..position].contains(&asked[position]), "an equal key before it was taken for a miss");
+        asked = &asked[position + 1..];
     }
 }
 

@@ -209,6 +209,20 @@ fn a_get_for_many_keys_fails_over_in_a_few_batches() {
 }
 
 #[test]
+fn a_get_is_not_held_for_long_behind_one_that_is_unanswered() {
+    let rig = Rig::start(1, "PoolRoute|all", &[]);
+    let mut clients = [(); 3].map(|()| rig.client());
+    clients[0].set("k", "v");
+    rig.servers[0].freeze();
+    for (client, batches) in clients.iter_mut().zip(2..) {
+        client.send("get k\r\n");
+        wait_until("the get is sent", || rig.proxy.metric("server_batch_size_count") == batches);
+    }
+    rig.servers[0].thaw();
+    assert_eq!(clients.map(|mut client| client.line()), ["VALUE k 0 1"; 3]);
+}
+
+#[test]
 fn servers_that_all_stall_once_all_come_back_warm() {
     let (rig, keys) = (Rig::start(3, "PoolRoute|all", &[SHORT_TIMEOUT]), keys("k", 60));
     let mut client = rig.client();

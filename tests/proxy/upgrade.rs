@@ -39,6 +39,22 @@ fn upgrade(proxy: &Proxy) {
 }
 
 #[test]
+fn the_wait_for_a_crashed_proxys_writes_outlasts_an_upgrade() {
+    let bytes_for_the_first_get = |rig: &Rig| {
+        upgrade(&rig.proxy);
+        let read = || rig.servers.iter().map(|server| server.stat("bytes_read")).sum::<u64>();
+        let before = read();
+        assert_eq!(rig.client().get("k"), None);
+        read() - before
+    };
+    let mut rig = linked(&[]);
+    let without_probes = bytes_for_the_first_get(&rig);
+    rig.proxy.launch();
+    wait_until("it listens again", || rig.proxy.log().matches("listening").count() == 4);
+    assert!(bytes_for_the_first_get(&rig) > without_probes, "the server was not probed first");
+}
+
+#[test]
 fn twenty_upgrades_under_pipelined_load_lose_nothing() {
     let (rig, done) = (linked(&["--num-proxies=2", "--pid-file=pid"]), AtomicBool::new(false));
     rig.client().set("counter", "0");
