@@ -20,13 +20,18 @@ use crate::protocol::{Failure, Ttl};
 
 const FLUSHES_AT_ONCE: usize = 64;
 
+/// The servers in which the process before this one may have left writes.
+pub enum Haunted {
+    All,
+    Only(HashSet<String>),
+}
+
 pub struct Fleet {
     pub journal: Journal,
     /// Whether a lease has been asked for or come across, so that any server may hold placeholders.
     pub leases_taken: Arc<AtomicBool>,
     settings: Arc<Settings>,
-    /// Whether the process before this one may have left writes in the servers.
-    haunted: bool,
+    haunted: Haunted,
     /// Where probes and replays run, away from the workers. Without it, none do.
     recovery: Option<Handle>,
     servers: Mutex<BTreeMap<Address, Arc<Server>>>,
@@ -34,7 +39,7 @@ pub struct Fleet {
 }
 
 impl Fleet {
-    pub fn new(settings: Settings, journal: Journal, haunted: bool, recovery: Option<Handle>) -> Fleet {
+    pub fn new(settings: Settings, journal: Journal, haunted: Haunted, recovery: Option<Handle>) -> Fleet {
         Fleet {
             journal,
             haunted,
@@ -53,9 +58,14 @@ impl Fleet {
 
     fn server(&self, spec: &config::Server) -> Arc<Server> {
         let enlist = || {
-            let account = self.journal.account(&spec.address.to_string());
+            let address = spec.address.to_string();
+            let haunted = match &self.haunted {
+                Haunted::All => true,
+                Haunted::Only(addresses) => addresses.contains(&address),
+            };
+            let account = self.journal.account(&address);
             let server =
-                Arc::new(Server::new(spec, self.settings.clone(), account, self.haunted, self.leases_taken.clone()));
+                Arc::new(Server::new(spec, self.settings.clone(), account, haunted, self.leases_taken.clone()));
             if let Some(runtime) = &self.recovery {
                 runtime.spawn(server.retired.clone().run_until_cancelled_owned(recovery::tend(server.clone())));
             }
@@ -75,9 +85,12 @@ impl Fleet {
         self.journal.keep_only(wanted.iter().map(ToString::to_string));
     }
 
-    /// Whether any server may yet run a write that it has not answered, from this process or an earlier one.
-    pub fn is_haunted(&self) -> bool {
-        self.servers.lock().values().any(|server| server.has_writers() || server.haunted.load(Ordering::Relaxed))
+    /// The servers that may yet run a write that they have not answered, from this process or an earlier one.
+    pub fn haunted_servers(&self) -> Vec<String> {
+        let servers = self.servers.lock();
+        let haunted =
+            servers.iter().filter(|(_, server)| server.has_writers() || server.haunted.load(Ordering::Relaxed));
+        haunted.map(|(address, _)| address.to_string()).collect()
     }
 
     pub fn snapshot(&self) -> Vec<ServerSnapshot> {

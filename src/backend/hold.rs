@@ -2,7 +2,7 @@
 //!
 //! Over many servers a turn of the event loop brings each only a key or two, and every write costs the
 //! same. A server that is late with one batch would only queue the next, so the gets may as well gather
-//! here. One that answers in its usual time is written to at once, however far away it is.
+//! here. Late is measured against the connection's quickest round trip, so that distance alone holds nothing.
 
 use std::time::Duration;
 

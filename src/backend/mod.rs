@@ -26,7 +26,7 @@ mod unconfirmed;
 mod window;
 
 pub use dial::Keepalive;
-pub use fleet::{Fleet, Links};
+pub use fleet::{Fleet, Haunted, Links};
 pub use link::Link;
 pub use reply_to::{ReplyTo, Slots};
 pub use unconfirmed::Unconfirmed;

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::build::build;
 use super::traits::has_second_step;
 use super::{Context, Handle, Path, Settings, When};
-use crate::backend::{self, Fleet, Links, ReplyTo};
+use crate::backend::{self, Fleet, Haunted, Links, ReplyTo};
 use crate::config::Plan;
 use crate::journal::{self, Journal, Overflow};
 use crate::protocol::Request;
@@ -41,7 +41,7 @@ impl Router {
     pub fn offline(plan: Arc<Plan>, settings: Settings) -> io::Result<Router> {
         let journal =
             Journal::in_memory(journal::Settings { max_bytes: 0, overflow: Overflow::Refuse, keep: Duration::ZERO })?;
-        let fleet = Fleet::new(backend::Settings::default(), journal, false, None);
+        let fleet = Fleet::new(backend::Settings::default(), journal, Haunted::Only([].into()), None);
         Ok(Router::new(plan, settings, Links::new(Arc::new(fleet), 0, Arc::default())))
     }
 

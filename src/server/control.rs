@@ -20,7 +20,7 @@ use super::proxy::Proxy;
 use super::reload::{Change, Reloader};
 use super::worker::Workers;
 use super::{Error, Options, discovery, load, storage, upgrade};
-use crate::backend::Fleet;
+use crate::backend::{Fleet, Haunted};
 use crate::config::Plan;
 use crate::frontend::Handover;
 use crate::{admin, allocator};
@@ -40,7 +40,11 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
     let (admission, plan) = (bind::admission(&options, &plan), Arc::new(plan));
 
     let journal = storage::open_journal(&options, &sockets.listeners[0].endpoint)?;
-    let haunted = journal.crashed || estate.haunted;
+    let haunted = match estate.haunted_servers {
+        _ if journal.crashed => Haunted::All,
+        None if estate.haunted => Haunted::All,
+        listed => Haunted::Only(listed.into_iter().flatten().collect()),
+    };
     let fleet = Fleet::new(options.backend.clone(), journal, haunted, Some(Handle::current()));
     fleet.leases_taken.store(estate.leases_taken, Ordering::Relaxed);
     let proxy = Arc::new(Proxy::new(options.clone(), fleet, plan.clone()));

@@ -27,8 +27,10 @@ pub struct Estate {
     pub clients: Vec<(RawFd, Unfinished)>,
     /// Each `dns:` or `dnssrv:` entry, with its last good members.
     pub discovered: Vec<(String, Vec<String>)>,
-    /// Whether a server may yet run a write that this process sent.
+    /// Whether a server may yet run a write that it has not answered.
     pub haunted: bool,
+    /// Which ones. Without the list, any may.
+    pub haunted_servers: Option<Vec<String>>,
     pub leases_taken: bool,
     /// The servers that have been under a `stale_ttl`.
     pub ever_stale: Vec<String>,

@@ -52,6 +52,8 @@ fn the_wait_for_a_crashed_proxys_writes_outlasts_an_upgrade() {
     rig.proxy.launch();
     wait_until("it listens again", || rig.proxy.log().matches("listening").count() == 4);
     assert!(bytes_for_the_first_get(&rig) > without_probes, "the server was not probed first");
+    // The other server has yet to be used, which is no reason to wait for this one again.
+    assert_eq!(bytes_for_the_first_get(&rig), without_probes);
 }
 
 #[test]

@@ -33,7 +33,7 @@ fn selector(
 ) -> Node {
     fields.require_one_of(&[policies, "default_policy"]);
     let default = builder.optional_child(fields, "default_policy");
-    let mut table = Box::new([default; Op::ALL.len()]);
+    let mut table = Box::new(Op::ALL.map(|op| default.filter(|_| !op.is_meta())));
     for policy in fields.optional(policies, Item::entries).unwrap_or_default() {
         let child = builder.one(&policy.value);
         for &operation in policy.key.choice(what, names).unwrap_or_default() {
