@@ -12,6 +12,8 @@ impl Link {
         let (link, asked) = (self.clone(), request.clone());
         let owe = move |reply: Reply| match reply.cause() {
             None | Some(Cause::BadKey) => to.send(reply),
+            // It was turned away before anything looked at its key. No replay could deliver it.
+            Some(_) if !asked.is_sendable() => to.send(Failure::BAD_KEY.into()),
             Some(_) => {
                 let recorded = link.server.account.owe(&asked.key);
                 to.after(async move {

@@ -47,10 +47,14 @@ impl Direct {
         self.ask_one(&format!("flush_all {}\r\n", delay.0), "OK").await
     }
 
+    /// Passes over a key that memcached would refuse, and so cannot hold.
     pub async fn delete(&mut self, keys: &[Box<[u8]>]) -> Result<(), Failure> {
-        let mut output = Output::default();
-        keys.iter().for_each(|key| write_request(&Request::delete(Key::new(key)), &mut output));
-        self.ask(output, keys.len(), &["DELETED", "NOT_FOUND", "HD", "NF"]).await
+        let (mut output, mut count) = (Output::default(), 0);
+        for request in keys.iter().map(|key| Request::delete(Key::new(key))).filter(Request::is_sendable) {
+            write_request(&request, &mut output);
+            count += 1;
+        }
+        self.ask(output, count, &["DELETED", "NOT_FOUND", "HD", "NF"]).await
     }
 
     async fn ask_one(&mut self, command: &str, answer: &str) -> Result<(), Failure> {

@@ -82,7 +82,7 @@ struct Claim {
 pub struct Unconfirmed {
     link: Rc<Link>,
     key: Key,
-    _hold: Hold,
+    _hold: Option<Hold>,
 }
 
 impl Unconfirmed {

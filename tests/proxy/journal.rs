@@ -35,6 +35,17 @@ fn long_keys(count: usize) -> Vec<String> {
 }
 
 #[test]
+fn a_debt_for_a_key_that_no_server_could_hold_does_not_keep_the_server_out() {
+    let (mut rig, record) = (owing(&[]), format!("+ {}", "k".repeat(251)));
+    let line = format!("{:08x} {record}\n", crc32fast::hash(record.as_bytes()));
+    fs::write(records(&rig), fs::read_to_string(records(&rig)).unwrap() + &line).unwrap();
+    rig.proxy.launch();
+    assert_eq!(rig.owed(0), 11);
+    rig.restore(0);
+    assert_eq!((rig.owed(0), rig.client().holding(&keys("k", 10), "old")), (0, 0));
+}
+
+#[test]
 fn a_torn_tail_loses_nothing_that_was_acknowledged() {
     let mut rig = owing(&[]);
     fs::write(records(&rig), [fs::read(records(&rig)).unwrap(), b"1234abcd + ha".to_vec()].concat()).unwrap();

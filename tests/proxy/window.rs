@@ -42,3 +42,12 @@ fn it_shrinks_on_a_timeout_fails_what_waits_too_long_and_grows_on_replies() {
         rig.proxy.metric("window_size") == 32
     });
 }
+
+#[test]
+fn a_delete_with_a_bad_key_is_not_owed_when_it_waits_too_long() {
+    let route = r#"{"type": "ModifyKeyRoute", "target": "PoolRoute|a", "ensure_key_prefix": "app:"}"#;
+    let rig = Rig::start(1, route, &["--window-max=8", crate::SHORT_TIMEOUT, "--disable-tko-tracking"]);
+    rig.servers[0].freeze();
+    let replies = rig.client().ask(&format!("get {}|delete {}", keys("k", 100).join(" "), "k".repeat(250)));
+    assert!(replies.starts_with("END|") && replies.contains("ERROR") && rig.owed(0) == 0, "{replies}");
+}
