@@ -24,6 +24,7 @@ use http::{Response, Visit};
 /// The page can load its own two files and its data, and nothing else.
 const PAGE_POLICY: &str =
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; frame-ancestors 'none'";
+const STUCK: &str = "a worker is not answering\n";
 
 /// What the admin address can ask of the proxy.
 pub trait Observed: Send + Sync + 'static {
@@ -41,7 +42,8 @@ pub trait Observed: Send + Sync + 'static {
     /// Whether every worker answers.
     fn is_alive(&self) -> BoxFuture<'_, bool>;
 
-    fn explain(&self, key: Key) -> BoxFuture<'_, String>;
+    /// `None` if no worker answers.
+    fn explain(&self, key: Key) -> BoxFuture<'_, Option<String>>;
 }
 
 /// Who may see keys, which can say who a site's users are.
@@ -84,7 +86,7 @@ impl<P: Observed> Admin<P> {
         };
         match visit.uri.path() {
             "/metrics" => http::metrics(&self.registry),
-            "/healthz" => verdict(self.proxy.is_alive().await, "ok\n", "a worker is not answering\n"),
+            "/healthz" => verdict(self.proxy.is_alive().await, "ok\n", STUCK),
             "/readyz" => verdict(self.proxy.is_ready(), "ready\n", "not taking new clients\n"),
             "/status.json" => {
                 http::respond(StatusCode::OK, "application/json", status::json(&*self.proxy, &self.history, shows_keys))
@@ -92,7 +94,10 @@ impl<P: Observed> Admin<P> {
             "/watch" => watch::stream(self.proxy.watchers(), &visit, shows_keys),
             "/explain" => {
                 match visit.parameter("key").map(|key| Key::new(key.as_bytes())).filter(|key| key.fits(false)) {
-                    Some(key) => http::text(StatusCode::OK, self.proxy.explain(key).await),
+                    Some(key) => match self.proxy.explain(key).await {
+                        Some(path) => http::text(StatusCode::OK, path),
+                        None => http::text(StatusCode::SERVICE_UNAVAILABLE, STUCK),
+                    },
                     None => http::text(StatusCode::BAD_REQUEST, "give ?key= a key of 1 to 250 bytes\n"),
                 }
             }

@@ -16,6 +16,8 @@ use crate::protocol::{KeyText, Op};
 
 /// With the watcher's backlog, this keeps the work to some ten thousand lines a second.
 const PACE: Duration = Duration::from_millis(50);
+/// Only a write shows for certain that a watcher has gone. A space before its next line of JSON does no harm.
+const QUIET: Duration = Duration::from_secs(5);
 
 pub fn stream(watchers: &Arc<Watchers>, visit: &Visit, shows_keys: bool) -> Response {
     let filter = match filter(visit) {
@@ -55,7 +57,10 @@ fn filter(visit: &Visit) -> Result<Filter, String> {
 }
 
 async fn next_lines(watcher: &mut Watcher, shows_keys: bool) -> Option<String> {
-    let mut seen = vec![watcher.lines.recv().await?];
+    let Ok(first) = tokio::time::timeout(QUIET, watcher.lines.recv()).await else {
+        return Some(" ".into());
+    };
+    let mut seen = vec![first?];
     tokio::time::sleep(PACE).await;
     seen.extend((0..watcher.lines.len()).map_while(|_| watcher.lines.try_recv().ok()));
     let line = |Seen { at, op, key, server, result, bytes, latency }: Seen| {

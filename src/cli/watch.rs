@@ -61,7 +61,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
             serde_json::from_str(&text).map_err(|error| format!("{} is not a memrouter: {error}", args.admin_addr))?;
         left -= usize::from(matches!(line, Line::Command { .. }));
         // A reader that has gone, as `head` does, is no error.
-        if writeln!(out, "{}", if args.json { text } else { for_a_person(line) }).is_err() {
+        if writeln!(out, "{}", if args.json { text.trim_start().into() } else { for_a_person(line) }).is_err() {
             break;
         }
     }

@@ -1,8 +1,10 @@
 //! What one server is owed, as the rest of the proxy sees it.
 
+use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, mpsc};
 
+use crossbeam_channel::Sender;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::sync::{Notify, oneshot};
@@ -11,6 +13,8 @@ use super::writer::Order;
 use super::{Refusal, confirm};
 
 const OVERFLOWED: u64 = 1 << 63;
+/// An order stays queued after its client has given up, so a disk that hangs would gather them for ever.
+pub(super) const MAX_ORDERS: usize = 1 << 18;
 
 pub struct Account {
     pub(super) stem: String,
@@ -20,7 +24,7 @@ pub struct Account {
     /// Debts on their way to that thread. They count already, or a read could slip in before the sync.
     pending: AtomicU64,
     in_debt: Notify,
-    orders: mpsc::Sender<Order>,
+    orders: Sender<Order>,
 }
 
 /// The next step towards a clear account.
@@ -40,7 +44,7 @@ pub enum Due {
 }
 
 impl Account {
-    pub(super) fn new(stem: &str, orders: mpsc::Sender<Order>) -> Arc<Account> {
+    pub(super) fn new(stem: &str, orders: Sender<Order>) -> Arc<Account> {
         Arc::new(Account {
             stem: stem.into(),
             balance: AtomicU64::new(0),
@@ -78,14 +82,20 @@ impl Account {
 
     /// Records a delete. The account stops being clear at once, and success means that it is on disk.
     pub fn owe(self: &Arc<Self>, key: &[u8]) -> BoxFuture<'static, Result<(), Refusal>> {
+        if self.orders.len() >= MAX_ORDERS {
+            return backed_up();
+        }
         self.pending.fetch_add(1, Ordering::SeqCst);
         let (debt, key) = (Pending(self.clone()), key.into());
         confirm(&self.orders, |done| Order::Owe { debt, key, done }).boxed()
     }
 
     /// Records a delete that falls due only if the process dies while the [`Hold`] lasts.
-    pub fn hold(self: &Arc<Self>, key: &[u8]) -> (Hold, BoxFuture<'static, Result<(), Refusal>>) {
-        let hold = Hold { account: self.clone(), key: key.into() };
+    pub fn hold(self: &Arc<Self>, key: &[u8]) -> (Option<Hold>, BoxFuture<'static, Result<(), Refusal>>) {
+        if self.orders.len() >= MAX_ORDERS {
+            return (None, backed_up());
+        }
+        let hold = Some(Hold { account: self.clone(), key: key.into() });
         let (account, key) = (self.clone(), key.into());
         (hold, confirm(&self.orders, |done| Order::Hold { account, key, done }).boxed())
     }
@@ -96,6 +106,10 @@ impl Account {
         self.orders.send(Order::Settle { account: self.clone(), delivered, next }).ok();
         answer.await.unwrap_or(Due::Unknown)
     }
+}
+
+fn backed_up() -> BoxFuture<'static, Result<(), Refusal>> {
+    std::future::ready(Err(Refusal::Disk(io::ErrorKind::ResourceBusy))).boxed()
 }
 
 /// A debt that the balance does not show yet.

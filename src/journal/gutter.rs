@@ -3,9 +3,10 @@
 //! While it may, a write to the owner has to clear the gutter's copy, or the next outage would
 //! revive it. The time is on disk so that a restart does not forget.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, mpsc};
 
+use crossbeam_channel::Sender;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
@@ -23,11 +24,11 @@ pub struct GutterWindow {
     saved: Arc<AtomicU64>,
     /// The start of this process, if nothing is known of the time before it.
     unknown_before: Option<u64>,
-    orders: mpsc::Sender<Order>,
+    orders: Sender<Order>,
 }
 
 impl GutterWindow {
-    pub(super) fn new(saved: Option<u64>, orders: mpsc::Sender<Order>) -> GutterWindow {
+    pub(super) fn new(saved: Option<u64>, orders: Sender<Order>) -> GutterWindow {
         GutterWindow {
             until: AtomicU64::new(saved.unwrap_or(0)),
             saved: Arc::default(),

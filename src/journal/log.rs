@@ -9,7 +9,7 @@ use super::folder::{self, OVERFLOWED, RECORDS};
 use super::format::{self, Ending, Entry};
 use crate::protocol::unix_now;
 
-/// A rewrite goes to disk in pieces of this size.
+/// A rewrite goes to disk in pieces of this size, and no more than this is kept after a failed write.
 const PIECE: usize = 1 << 20;
 
 pub struct Log {
@@ -19,7 +19,7 @@ pub struct Log {
     len: u64,
     /// Records that the file lacks. After a failed write they stay, and go to the same place next time.
     unwritten: Vec<u8>,
-    /// Whether a failed sync may have lost records that the file seems to have.
+    /// Whether records may have been lost, so that only a rewrite can mend the file.
     pub doubtful: bool,
 }
 
@@ -62,6 +62,9 @@ impl Log {
     }
 
     pub fn push(&mut self, entry: Entry, key: &[u8]) {
+        if self.doubtful {
+            return;
+        }
         if self.len() == 0 {
             format::write_header(&mut self.unwritten);
         }
@@ -70,6 +73,14 @@ impl Log {
 
     /// After this the records survive the process.
     pub fn write(&mut self) -> io::Result<()> {
+        self.append().inspect_err(|_| {
+            if self.unwritten.len() > PIECE {
+                (self.unwritten, self.doubtful) = (Vec::new(), true);
+            }
+        })
+    }
+
+    fn append(&mut self) -> io::Result<()> {
         if self.unwritten.is_empty() {
             return Ok(());
         }

@@ -27,10 +27,11 @@ pub mod formats {
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
@@ -76,7 +77,7 @@ pub enum OpenError {
 }
 
 pub struct Journal {
-    orders: mpsc::Sender<Order>,
+    orders: Sender<Order>,
     accounts: Mutex<HashMap<String, Arc<Account>>>,
     bytes: Arc<AtomicU64>,
     pub gutter: GutterWindow,
@@ -107,7 +108,7 @@ impl Journal {
         settings: Settings,
         found: folder::State,
     ) -> io::Result<Journal> {
-        let (orders, inbox) = mpsc::channel();
+        let (orders, inbox) = crossbeam_channel::unbounded();
         let books: Vec<_> = books.into_iter().map(|book| (Account::new(book.stem(), orders.clone()), book)).collect();
         let journal = Journal {
             accounts: Mutex::new(books.iter().map(|(account, _)| (account.stem.clone(), account.clone())).collect()),
@@ -153,7 +154,7 @@ impl Journal {
 type Done = oneshot::Sender<Result<(), Refusal>>;
 
 /// Sends an order at once, and returns the wait for its outcome.
-fn confirm<F>(orders: &mpsc::Sender<Order>, order: F) -> impl Future<Output = Result<(), Refusal>> + use<F>
+fn confirm<F>(orders: &Sender<Order>, order: F) -> impl Future<Output = Result<(), Refusal>> + use<F>
 where
     F: FnOnce(Done) -> Order,
 {

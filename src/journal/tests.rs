@@ -112,6 +112,36 @@ async fn a_hold_is_owed_only_if_it_is_never_released() {
     assert_eq!(owed(&dir), [b"kept"]);
 }
 
+#[test]
+fn records_that_a_failing_disk_never_took_are_not_kept_and_the_file_is_mended_later() {
+    let dir = TempDir::new().unwrap();
+    let (mut log, key) = (log::Log::new(&dir.path().join("absent"), SERVER), [b'k'; 250]);
+    for _ in 0..10_000 {
+        log.push(format::Entry::Owed, &key);
+        log.write().ok();
+    }
+    assert_eq!((log.len(), log.doubtful), (0, true));
+
+    let mut book = book::Book::new(Some(dir.path()), SERVER);
+    fs::remove_dir(dir.path()).unwrap();
+    (0..5000).for_each(|number| book.owe(format!("{number:0250}").as_bytes().into()));
+    book.commit().unwrap_err();
+    book.owe(b"late"[..].into());
+    fs::create_dir(dir.path()).unwrap();
+    book.commit().unwrap();
+    assert_eq!(book::Book::read(dir.path(), SERVER).unwrap().0.keys().len(), 5001);
+}
+
+#[tokio::test]
+async fn a_journal_that_has_stopped_taking_orders_refuses_more() {
+    let (orders, unread) = crossbeam_channel::unbounded();
+    let account = Account::new(SERVER, orders);
+    (0..account::MAX_ORDERS).for_each(|_| drop(account.owe(b"k")));
+    let refused = Err(Refusal::Disk(io::ErrorKind::ResourceBusy));
+    assert_eq!((account.owe(b"k").await, account.hold(b"k").1.await), (refused.clone(), refused));
+    assert_eq!(unread.len(), account::MAX_ORDERS);
+}
+
 #[tokio::test]
 async fn a_delete_taken_during_a_flush_calls_for_another() {
     let journal = Journal::in_memory(Settings { max_bytes: 0, overflow: Overflow::Flush, ..SETTINGS }).unwrap();

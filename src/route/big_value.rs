@@ -4,9 +4,11 @@
 //! suffix is a hash of the value, so the chunks of two values never mix.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
+use tokio::sync::Semaphore;
 
 use super::build::Builder;
 use super::vote::severity;
@@ -15,25 +17,35 @@ use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::hash::key_hash;
 use crate::protocol::translate::{reply_with, revealing};
-use crate::protocol::{Class, Item, Key, Op, Reply, Request, Ttl};
+use crate::protocol::{Class, Failure, Item, Key, Op, Reply, Request, Ttl};
 
 /// Marks an index.
 const INDEX_FLAG: u32 = 0x8000;
 /// Any client can write an index, so what it claims has a limit.
 const MAX_JOINED: usize = 1 << 30;
 const MAX_BATCH: usize = 1024;
+/// The bytes being joined at a time. A client's own limit sees a value only once it is whole.
+const JOINING_BYTES: usize = 32 << 20;
+const LONGEST_WAIT_TO_JOIN: Duration = Duration::from_secs(10);
 
 pub struct BigValue {
     child: Handle,
     threshold: usize,
     batch: usize,
     hide_flag: bool,
+    room: Semaphore,
 }
 
 impl BigValue {
     pub fn new(node: &node::BigValue, builder: &Builder) -> BigValue {
         let batch = if node.batch_size == 0 { MAX_BATCH } else { node.batch_size };
-        BigValue { child: builder.child(node.child), threshold: node.threshold, batch, hide_flag: node.hide_reply_flag }
+        BigValue {
+            child: builder.child(node.child),
+            threshold: node.threshold,
+            batch,
+            hide_flag: node.hide_reply_flag,
+            room: Semaphore::new(JOINING_BYTES),
+        }
     }
 
     /// Sends requests a batch at a time, until one does not succeed.
@@ -77,9 +89,14 @@ impl BigValue {
 
     async fn join(&self, request: &Request, index: &[u8]) -> Result<Bytes, Reply> {
         let (chunks, suffix) = parse_index(index).ok_or(Reply::MISS)?;
-        let mut value = Vec::new();
+        let size = chunks.saturating_mul(self.threshold).min(JOINING_BYTES);
+        let Ok(Ok(_room)) = tokio::time::timeout(LONGEST_WAIT_TO_JOIN, self.room.acquire_many(size as u32)).await
+        else {
+            return Err(Failure::BUSY.into());
+        };
+        let mut value = Vec::with_capacity(size);
         let add = |reply: Reply| {
-            value.extend(reply.item().unwrap_or_default().value());
+            value.extend_from_slice(&reply.item().unwrap_or_default().value());
             value.len() <= MAX_JOINED
         };
         self.in_batches((0..chunks).map(|number| chunk(request, Op::Get, number, suffix)), add).await?;

@@ -123,7 +123,7 @@ impl Observed for Proxy {
         pinged.map(|answered| answered.is_some()).boxed()
     }
 
-    fn explain(&self, key: Key) -> BoxFuture<'_, String> {
-        async { self.workers.get()?.explain(key).await }.map(Option::unwrap_or_default).boxed()
+    fn explain(&self, key: Key) -> BoxFuture<'_, Option<String>> {
+        async { tokio::time::timeout(ALIVE_WITHIN, self.workers.get()?.explain(key)).await.ok()? }.boxed()
     }
 }

@@ -3,10 +3,13 @@
 use std::io::{Read, Write};
 use std::net::TcpListener;
 
+use serde_json::json;
+
 use crate::SHORT_TIMEOUT;
 use crate::support::{Client, Memcached, Proxy, Rig, http_get, keys, one_pool, wait_until};
 
 const MIB: u64 = 1 << 20;
+const BUSY: &str = "SERVER_ERROR too many requests are waiting for the server";
 
 /// One server and a proxy that may not have more than 3 GB of address space.
 fn capped(shell: &str, flags: &[&str]) -> (Memcached, Proxy) {
@@ -17,7 +20,7 @@ fn capped(shell: &str, flags: &[&str]) -> (Memcached, Proxy) {
 }
 
 fn one_server(address: &str) -> String {
-    one_pool(serde_json::json!({"servers": [address]}))
+    one_pool(json!({"servers": [address]}))
 }
 
 fn wait_for_memory_back(proxy: &Proxy, before: u64) {
@@ -123,7 +126,99 @@ fn requests_beyond_a_servers_limit_are_refused_at_once() {
     let mut waiting = proxy.client();
     waiting.send("get a b c d e\r\n");
     wait_until("five are outstanding", || proxy.client().stat("", "destination_inflight_reqs") == "5");
-    assert_eq!(proxy.client().ask("touch k 0"), "SERVER_ERROR too many requests are waiting for the server");
+    assert_eq!(proxy.client().ask("touch k 0"), BUSY);
+}
+
+#[test]
+fn a_hundred_thousand_requests_may_wait_for_a_server_or_for_the_window() {
+    for (window, outstanding, waiting) in [("--window-max=0", 100_000, 0), ("--window-max=8", 4, 100_000)] {
+        let rig = Rig::start(1, "AllAsyncRoute|PoolRoute|a", &[window]);
+        rig.servers[0].freeze();
+        assert_eq!(rig.client().ask(&format!("get{}", " k".repeat(outstanding + waiting + 7))), "END");
+        let busy = format!("server_errors_total{{server=\"{}\",kind=\"busy\"}}", rig.name(0));
+        assert_eq!([&busy, "window_waiting_requests"].map(|name| rig.proxy.metric(name)), [7, waiting as u64]);
+    }
+}
+
+#[test]
+fn values_beyond_a_servers_limit_are_refused_at_once() {
+    let (server, proxy) = capped(":", &[]);
+    let set = [b"set k 0 0 30000000\r\n", &vec![b'x'; 30_000_000][..], b"\r\n"].concat();
+    server.freeze();
+    let mut clients = [(); 5].map(|()| proxy.client());
+    clients.iter_mut().for_each(|client| client.send(&set));
+    wait_until("five are outstanding", || proxy.outstanding() == 5);
+    assert_eq!(proxy.client().ask("set k 0 0 1|v"), BUSY);
+}
+
+#[test]
+fn a_client_is_not_read_while_it_has_its_fill_outstanding() {
+    let (get, set) =
+        (format!("get {}\r\n", keys("k", 200).join(" ")), format!("set k 0 0 900000\r\n{}\r\n", "x".repeat(900_000)));
+    let cases: [(&[&str], _, _, _); 3] = [
+        (&[], get.clone(), 128, "END"),
+        (&["--max-client-outstanding-reqs=5"], get, 5, "END"),
+        (&[], set.repeat(8), 3, "STORED"),
+    ];
+    for (flags, requests, most, reply) in cases {
+        let (server, proxy) = capped(":", flags);
+        let mut client = proxy.client();
+        server.freeze();
+        std::thread::scope(|scope| {
+            scope.spawn(|| client.send(requests));
+            wait_until("the limit is reached", || proxy.outstanding() >= most);
+            // Each answer to another client shows that the worker has had a turn to read on.
+            (0..50).for_each(|_| _ = proxy.client().ask("version"));
+            let outstanding = proxy.outstanding();
+            server.thaw();
+            assert_eq!(outstanding, most);
+        });
+        assert_eq!(client.line(), reply);
+    }
+}
+
+#[test]
+fn copies_beyond_a_shadows_limit_are_dropped() {
+    let shadows = json!([{"target": "PoolRoute|b", "index_range": [0, 1], "key_fraction_range": [0, 1]}]);
+    let route = json!({"type": "PoolRoute", "pool": "a", "shadows": shadows});
+    let rig = Rig::start(2, &route.to_string(), &["--target-max-shadow-requests=3"]);
+    rig.servers[1].freeze();
+    rig.client().set_all(&keys("k", 10), "v");
+    assert_eq!(rig.proxy.metric("shadow_requests_dropped_total"), 7);
+}
+
+#[test]
+fn only_so_many_gets_wait_for_a_fill() {
+    let lease = json!({
+        "name": "lease", "type": "LeaseRoute", "child": "PoolRoute|a",
+        "transparent": true, "lease_ttl": 600, "wait_ms": 600_000,
+    });
+    // `gets` is answered at once, so that one client can leave any number waiting.
+    let route = json!({
+        "type": "OperationSelectorRoute", "default_policy": lease,
+        "operation_policies": {"gets": "AllAsyncRoute|lease"},
+    });
+    let rig = Rig::start(1, &route.to_string(), &[]);
+    assert_eq!(rig.client().get("k"), None);
+    rig.client().ask(&format!("gets{}", " k".repeat(65_536)));
+    wait_until("they are all waiting", || rig.proxy.metric("lease_waits_total") == 65_536);
+    assert_eq!((rig.client().get("k"), rig.proxy.metric("lease_waits_total")), (None, 65_536));
+}
+
+#[test]
+fn big_values_are_joined_a_few_at_a_time() {
+    let (_server, proxy) =
+        capped(":", &["--big-value-split-threshold=500000", "--big-value-batch-size=1", "--big-value-hide-reply-flag"]);
+    let (mut client, value) = (proxy.client(), "x".repeat(4_000_000));
+    client.set("k", &value);
+    client.send("get k\r\n".repeat(64));
+    let expected = format!("VALUE k 0 4000000\r\n{value}\r\nEND\r\n");
+    let mut read = vec![0; expected.len()];
+    for _ in 0..64 {
+        client.0.read_exact(&mut read).unwrap();
+        assert!(read == expected.as_bytes());
+    }
+    assert!(proxy.process().memory("VmHWM") < 256 * MIB, "{}", proxy.process().memory("VmHWM"));
 }
 
 #[test]
@@ -193,4 +288,28 @@ fn the_admin_address_refuses_writes_and_huge_requests() {
     assert!(client.line().contains("405"));
     assert!(!matches!(http_get(&rig.proxy.admin, &format!("/metrics?{}", "x".repeat(100_000))), Ok((200, _))));
     assert_eq!(rig.proxy.metric("build_info"), 1);
+}
+
+#[test]
+fn the_admin_address_takes_sixty_four_connections_and_closes_those_that_say_nothing() {
+    let rig = Rig::start(1, "PoolRoute|a", &[]);
+    let silent: Vec<Client> = (0..70).map(|_| Client::connect(&rig.proxy.admin)).collect();
+    assert!(!matches!(http_get(&rig.proxy.admin, "/readyz"), Ok((200, _))));
+    wait_until("there is room again", || matches!(http_get(&rig.proxy.admin, "/readyz"), Ok((200, _))));
+    drop(silent);
+}
+
+#[test]
+fn eight_may_watch_and_one_that_has_gone_gives_up_its_place() {
+    let rig = Rig::start(1, "PoolRoute|a", &[]);
+    let watch = || {
+        let mut watcher = Client::connect(&rig.proxy.admin);
+        // With bytes left unparsed, the HTTP server does not look for the end of the connection.
+        watcher.send("GET /watch HTTP/1.1\r\n\r\nx");
+        (watcher.line().contains(" 200 "), watcher)
+    };
+    let watchers = [(); 9].map(|()| watch());
+    assert_eq!(watchers.iter().position(|(admitted, _)| !admitted), Some(8));
+    drop(watchers);
+    wait_until("there is room again", || watch().0);
 }
