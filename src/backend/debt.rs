@@ -15,7 +15,9 @@ impl Link {
             // It was turned away before anything looked at its key. No replay could deliver it.
             Some(_) if !asked.is_sendable() => to.send(Failure::BAD_KEY.into()),
             Some(_) => {
-                let recorded = link.server.account.owe(&asked.key);
+                let (account, key) = (&link.server.account, &asked.key);
+                let recorded =
+                    if link.server.unconfirmed.is_held(key) { account.owe_held(key) } else { account.owe(key) };
                 to.after(async move {
                     let recorded = recorded.await;
                     link.totals.count(if recorded.is_ok() { Event::Journalled } else { Event::JournalRefusal });

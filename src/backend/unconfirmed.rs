@@ -22,12 +22,14 @@ impl Link {
         to_come: Option<Origin>,
     ) -> (Unconfirmed, BoxFuture<'static, Result<(), Refusal>>) {
         let mut keys = self.server.unconfirmed.keys.lock();
-        let claim = keys.entry(key.digest()).or_insert(Claim { link: self.id(), to_come, writes: 0, contended: false });
+        let (hold, recorded) = self.server.account.hold(key);
+        let unused = Claim { link: self.id(), to_come, writes: 0, contended: false, held: false };
+        let claim = keys.entry(key.digest()).or_insert(unused);
+        claim.held |= hold.is_some();
         claim.writes += 1;
         claim.to_come = claim.to_come.or(to_come);
         claim.contended |= claim.link != self.id();
         self.server.unconfirmed.count.store(keys.len(), Ordering::SeqCst);
-        let (hold, recorded) = self.server.account.hold(key);
         (Unconfirmed { link: self.clone(), key: key.clone(), _hold: hold }, recorded)
     }
 
@@ -69,12 +71,20 @@ pub struct UnconfirmedKeys {
     keys: Mutex<HashMap<u64, Claim>>,
 }
 
+impl UnconfirmedKeys {
+    pub fn is_held(&self, key: &Key) -> bool {
+        self.keys.lock().get(&key.digest()).is_some_and(|claim| claim.held)
+    }
+}
+
 struct Claim {
     link: usize,
     to_come: Option<Origin>,
     writes: usize,
     /// Whether another request has written the key meanwhile, so that either write may have won.
     contended: bool,
+    /// Whether the journal took a hold for any of the writes.
+    held: bool,
 }
 
 /// A write that its client has been told of and its server has not confirmed. Until it ends,

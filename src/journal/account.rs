@@ -82,9 +82,11 @@ impl Account {
 
     /// Records a delete. The account stops being clear at once, and success means that it is on disk.
     pub fn owe(self: &Arc<Self>, key: &[u8]) -> BoxFuture<'static, Result<(), Refusal>> {
-        if self.orders.len() >= MAX_ORDERS {
-            return backed_up();
-        }
+        if self.orders.len() >= MAX_ORDERS { backed_up() } else { self.owe_held(key) }
+    }
+
+    /// The same for a key under a [`Hold`]. Its client has been told of success, so it cannot be turned away.
+    pub fn owe_held(self: &Arc<Self>, key: &[u8]) -> BoxFuture<'static, Result<(), Refusal>> {
         self.pending.fetch_add(1, Ordering::SeqCst);
         let (debt, key) = (Pending(self.clone()), key.into());
         confirm(&self.orders, |done| Order::Owe { debt, key, done }).boxed()

@@ -139,7 +139,8 @@ async fn a_journal_that_has_stopped_taking_orders_refuses_more() {
     (0..account::MAX_ORDERS).for_each(|_| drop(account.owe(b"k")));
     let refused = Err(Refusal::Disk(io::ErrorKind::ResourceBusy));
     assert_eq!((account.owe(b"k").await, account.hold(b"k").1.await), (refused.clone(), refused));
-    assert_eq!(unread.len(), account::MAX_ORDERS);
+    drop(account.owe_held(b"k"));
+    assert_eq!(unread.len(), account::MAX_ORDERS + 1, "only the held key is taken");
 }
 
 #[tokio::test]

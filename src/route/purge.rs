@@ -29,6 +29,13 @@ impl Handle {
             hop.child.reach(&hop.request, &mut |below| visit(Reached { at_once: at_once && below.at_once, ..below }));
         }
     }
+
+    /// Whether a command that is sent after this one could get to a server before it.
+    pub(super) fn may_be_overtaken(&self, request: &Rc<Request>) -> bool {
+        let mut at_once = true;
+        self.reach(request, &mut |reached| at_once &= reached.at_once);
+        !at_once
+    }
 }
 
 /// Deletes the key wherever `request` could have put it under these children. A server that does

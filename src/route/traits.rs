@@ -86,6 +86,8 @@ fn stand_ins(node: &Node) -> Vec<NodeId> {
 pub fn has_second_step(node: &Node) -> bool {
     match node {
         Node::Root(root) => root.aliases.len() > 1,
+        // Its line keeps order, but a reload starts a new line beside the old one.
+        Node::OutstandingLimit(_) => true,
         Node::All(_)
         | Node::BigValue(_)
         | Node::Failover(_)
@@ -107,7 +109,6 @@ pub fn has_second_step(node: &Node) -> bool {
         | Node::ModifyKey(_)
         | Node::Null
         | Node::OperationSelector(_)
-        | Node::OutstandingLimit(_)
         | Node::PrefixSelector(_)
         | Node::Random(_)
         | Node::RateLimit(_)

@@ -71,13 +71,16 @@ impl WarmUp {
 
         self.context.counters.count(Event::WarmHit);
         let ttl = if request.op.is_gat() { request.ttl } else { self.exptime.unwrap_or(item.ttl()) };
+        let (to, copied) = ReplyTo::future();
+        self.copy(&request, &item, ttl, &lease, to);
         if matches!(request.op, Op::Get | Op::LeaseGet) {
-            self.copy(&request, &item, ttl, &lease, ReplyTo::Nobody);
+            // The client's next delete would void a lease, but must not get ahead of an `add`.
+            if lease == Reply::MISS && self.cold.may_be_overtaken(&Rc::new(request.sibling(Op::Add))) {
+                copied.await;
+            }
             return Reply::Hit(item);
         }
         // The others return a CAS or more, which has to be the cold child's.
-        let (to, copied) = ReplyTo::future();
-        self.copy(&request, &item, ttl, &lease, to);
         copied.await;
         self.cold.ask(request).await
     }

@@ -211,14 +211,27 @@ fn big_values_are_joined_a_few_at_a_time() {
         capped(":", &["--big-value-split-threshold=500000", "--big-value-batch-size=1", "--big-value-hide-reply-flag"]);
     let (mut client, value) = (proxy.client(), "x".repeat(4_000_000));
     client.set("k", &value);
-    client.send("get k\r\n".repeat(64));
+    let before = proxy.process().memory("VmHWM");
+    client.send("get k\r\n".repeat(32));
     let expected = format!("VALUE k 0 4000000\r\n{value}\r\nEND\r\n");
     let mut read = vec![0; expected.len()];
-    for _ in 0..64 {
+    for _ in 0..32 {
         client.0.read_exact(&mut read).unwrap();
         assert!(read == expected.as_bytes());
     }
-    assert!(proxy.process().memory("VmHWM") < 256 * MIB, "{}", proxy.process().memory("VmHWM"));
+    let growth = proxy.process().memory("VmHWM") - before;
+    assert!(growth < 110 * MIB, "{growth}");
+}
+
+#[test]
+fn only_so_much_is_delayed_by_injected_latency() {
+    let slow = json!({"type": "LatencyInjectionRoute", "child": "PoolRoute|a", "before_latency_ms": 600_000});
+    let rig = Rig::start(1, &json!({"type": "AllAsyncRoute", "children": [slow]}).to_string(), &[]);
+    let (mut client, value) = (rig.client(), "x".repeat(30_000_000));
+    (0..5).for_each(|_| _ = client.ask(&format!("set big 0 0 30000000|{value}")));
+    client.ask("set k 0 0 1|v");
+    wait_until("the last is stored", || rig.servers[0].has("k"));
+    assert_eq!(rig.servers[0].stat("cmd_set"), 1);
 }
 
 #[test]

@@ -121,6 +121,38 @@ fn l1_is_filled_from_l2_and_remembers_a_miss() {
 }
 
 #[test]
+fn a_second_look_in_l2_replaces_a_remembered_miss_and_never_a_write() {
+    let route = json!({"type": "L1L2CacheRoute", "l1": "PoolRoute|a", "l2": "PoolRoute|b", "upgradingL1Exptime": 300, "ncacheUpdatePeriod": 1});
+    let rig = rig(2, route);
+    let mut client = rig.client();
+    assert_eq!(client.ask("get found filled"), "END");
+    eventually(&rig, "filled", &["ncache", "-"]);
+    rig.servers[1].client().set("found", "late");
+    rig.servers[1].freeze();
+    assert_eq!(client.ask("get filled|set filled 0 0 3|new|get found"), "END|STORED|END");
+    rig.servers[1].thaw();
+    eventually(&rig, "found", &["late", "late"]);
+    assert_eq!(client.get("filled").as_deref(), Some("new"));
+}
+
+#[test]
+fn a_copy_into_a_slow_child_is_not_overtaken_by_the_same_clients_delete() {
+    let slow = json!({"type": "LatencyInjectionRoute", "child": "PoolRoute|a", "before_latency_ms": 50});
+    let near =
+        json!({"type": "OperationSelectorRoute", "default_policy": "PoolRoute|a", "operation_policies": {"add": slow}});
+    for route in [
+        json!({"type": "L1L2CacheRoute", "l1": near, "l2": "PoolRoute|b", "upgradingL1Exptime": 300}),
+        json!({"type": "WarmUpRoute", "cold": near, "warm": "PoolRoute|b"}),
+    ] {
+        let rig = rig(2, route);
+        rig.servers[1].client().set("k", "old");
+        assert_eq!(rig.client().ask("get k|delete k"), "VALUE k 0 3|old|END|DELETED");
+        wait_until("the copy has come", || rig.servers[0].stat("cmd_set") == 1);
+        assert_eq!(rig.values("k"), ["-", "-"]);
+    }
+}
+
+#[test]
 fn a_migration_deletes_on_both_sides_until_it_is_over() {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs();
     for (start, written, deleted) in [
@@ -232,6 +264,21 @@ fn max_outstanding_lets_requests_through_a_few_at_a_time() {
     let rig = rig(1, json!({"type": "PoolRoute", "pool": "a", "max_outstanding": 2}));
     rig.client().set_all(&keys("k", 100), "v");
     assert!(rig.proxy.metric("server_batch_size_count") >= 50);
+}
+
+#[test]
+fn a_write_in_line_under_max_outstanding_is_not_overtaken_after_a_reload() {
+    let limited = |most: u32| json!({"type": "PoolRoute", "pool": "a", "max_outstanding": most});
+    let rig = rig(1, limited(1));
+    let mut client = rig.client();
+    rig.servers[0].freeze();
+    client.send("touch other 0\r\nset k 0 0 1\r\nv\r\n");
+    wait_until("the first is sent", || rig.proxy.outstanding() == 1);
+    rig.proxy.reload(&rig.routes(&limited(2).to_string()));
+    client.send("delete k\r\ntouch last 0\r\n");
+    wait_until("the last is sent", || rig.proxy.outstanding() > 1);
+    rig.servers[0].thaw();
+    assert_eq!([(); 3].map(|()| client.line()), ["NOT_FOUND", "STORED", "DELETED"]);
 }
 
 #[test]
