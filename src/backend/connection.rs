@@ -4,12 +4,13 @@
 //! ready. So a turn of the event loop ends in one write for each server, unless that is [held](super::hold).
 
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 
 use tokio::io::AsyncWriteExt;
+use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep};
 
 use super::batch::Call;
@@ -211,7 +212,8 @@ impl Connection {
         }
         self.alarm.as_mut().reset(deadline);
         self.alarm_set = true;
-        self.alarm.as_mut().poll(cx)
+        // This is its only poll. After a long write has spent the task's budget, it would not take the waker.
+        pin!(unconstrained(self.alarm.as_mut())).poll(cx)
     }
 
     /// Fails everything. If a write is among it, stays until the server has run or dropped that
