@@ -98,7 +98,7 @@ fn a_holder_that_dies_is_replaced_when_its_lease_ends() {
 
 #[test]
 fn a_token_stays_with_its_server_through_the_gutter_and_a_reload() {
-    let rig = Rig::start(2, crate::GUTTER, &[]);
+    let rig = Rig::start(2, &format!(r#"{{"type": "LeaseRoute", "child": {}, "lease_ttl": 600}}"#, crate::GUTTER), &[]);
     let mut client = rig.client();
     let owners = take(&mut client, "k");
     rig.cut(0);
