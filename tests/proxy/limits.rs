@@ -108,14 +108,14 @@ fn a_burst_of_sets_to_a_stalled_server_is_bounded_and_given_back() {
     let (at_rest, value) = (proxy.process().memory("RssAnon"), "x".repeat(900_000));
     server.freeze();
     std::thread::scope(|scope| {
-        for _ in 0..100 {
+        for _ in 0..16 {
             scope.spawn(|| {
-                let replies = proxy.client().ask(&vec![format!("set k 0 0 900000|{value}"); 5].join("|"));
-                assert_eq!(replies.matches("SERVER_ERROR").count(), 5);
+                let replies = proxy.client().ask(&vec![format!("set k 0 0 900000|{value}"); 25].join("|"));
+                assert_eq!(replies.matches("SERVER_ERROR").count(), 25);
             });
         }
     });
-    assert!(proxy.process().memory("VmHWM") < 512 * MIB, "{}", proxy.process().memory("VmHWM"));
+    assert!(proxy.process().memory("VmHWM") < 256 * MIB, "{}", proxy.process().memory("VmHWM"));
     wait_for_memory_back(&proxy, at_rest);
 }
 
