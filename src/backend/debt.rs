@@ -12,8 +12,6 @@ impl Link {
         let (link, asked) = (self.clone(), request.clone());
         let owe = move |reply: Reply| match reply.cause() {
             None | Some(Cause::BadKey) => to.send(reply),
-            // It was turned away before anything looked at its key. No replay could deliver it.
-            Some(_) if !asked.is_sendable() => to.send(Failure::BAD_KEY.into()),
             Some(_) => {
                 let (account, key) = (&link.server.account, &asked.key);
                 let recorded =

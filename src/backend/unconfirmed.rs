@@ -37,7 +37,7 @@ impl Link {
     /// overtake the write, and may only replace the key.
     #[inline]
     pub(super) fn check_unconfirmed(&self, request: &Request) -> Result<(), &'static Failure> {
-        if self.server.unconfirmed.count.load(Ordering::SeqCst) == 0 { Ok(()) } else { self.check_claim(request) }
+        if self.server.unconfirmed.any() { self.check_claim(request) } else { Ok(()) }
     }
 
     #[inline(never)]
@@ -73,7 +73,12 @@ pub struct UnconfirmedKeys {
 
 impl UnconfirmedKeys {
     pub fn is_held(&self, key: &Key) -> bool {
-        self.keys.lock().get(&key.digest()).is_some_and(|claim| claim.held)
+        self.any() && self.keys.lock().get(&key.digest()).is_some_and(|claim| claim.held)
+    }
+
+    #[inline]
+    fn any(&self) -> bool {
+        self.count.load(Ordering::SeqCst) > 0
     }
 }
 

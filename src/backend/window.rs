@@ -157,6 +157,10 @@ impl Window {
 
     #[cold]
     pub fn wait(self: &Rc<Self>, link: &Rc<Link>, request: Rc<Request>, to: ReplyTo) {
+        // Any other failure would leave a delete owed, which no replay could deliver.
+        if !request.is_sendable() {
+            return link.refuse(&request, &Failure::BAD_KEY, to);
+        }
         if self.waiting.get() >= MAX_WAITING || !link.has_room_to_wait(&request) {
             return link.refuse(&request, &Failure::BUSY, to);
         }

@@ -71,18 +71,18 @@ impl WarmUp {
 
         self.context.counters.count(Event::WarmHit);
         let ttl = if request.op.is_gat() { request.ttl } else { self.exptime.unwrap_or(item.ttl()) };
-        let (to, copied) = ReplyTo::future();
-        self.copy(&request, &item, ttl, &lease, to);
-        if matches!(request.op, Op::Get | Op::LeaseGet) {
-            // The client's next delete would void a lease, but must not get ahead of an `add`.
-            if lease == Reply::MISS && self.cold.may_be_overtaken(&Rc::new(request.sibling(Op::Add))) {
-                copied.await;
-            }
+        let is_answered = matches!(request.op, Op::Get | Op::LeaseGet);
+        // The client's next delete would void a lease, but must not get ahead of an `add`.
+        let may_land_late = || lease == Reply::MISS && self.cold.may_be_overtaken(&Rc::new(request.sibling(Op::Add)));
+        if is_answered && !may_land_late() {
+            self.copy(&request, &item, ttl, &lease, ReplyTo::Nobody);
             return Reply::Hit(item);
         }
-        // The others return a CAS or more, which has to be the cold child's.
+        let (to, copied) = ReplyTo::future();
+        self.copy(&request, &item, ttl, &lease, to);
         copied.await;
-        self.cold.ask(request).await
+        // The others return a CAS or more, which has to be the cold child's.
+        if is_answered { Reply::Hit(item) } else { self.cold.ask(request).await }
     }
 
     /// Stores in the cold child: under `lease` if that is one, or else if the key is absent.

@@ -80,7 +80,9 @@ pub async fn hand_over(
     estate.ever_stale = proxy.fleet.ever_stale().iter().cloned().collect();
     estate.route_files =
         proxy.plan().sources.contents.iter().map(|(path, bytes)| (path.into(), bytes.clone())).collect();
-    estate.haunted = !estate.haunted_servers.insert(proxy.fleet.haunted_servers()).is_empty();
+    let haunted = proxy.fleet.haunted_servers();
+    estate.haunted = !haunted.is_empty();
+    estate.haunted_servers = Some(haunted);
     estate.leases_taken = proxy.fleet.leases_taken.load(Ordering::Relaxed);
     estate.admin = sockets.admin.as_ref().map(|admin| bequeath(admin.as_fd())).transpose()?;
     for listener in sockets.listeners.iter() {
