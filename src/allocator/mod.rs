@@ -6,7 +6,6 @@ mod shelves;
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::ptr::NonNull;
-use std::time::Duration;
 
 use libmimalloc_sys::{mi_collect, mi_free, mi_malloc, mi_malloc_aligned, mi_realloc_aligned};
 
@@ -15,7 +14,6 @@ use shelves::{Class, Shelves};
 /// The allocator that the proxy is measured with.
 pub struct Allocator;
 
-const GIVE_BACK_EVERY: Duration = Duration::from_secs(3);
 /// The freed bytes that a worker may keep for itself.
 const SHELF_ROOM: usize = 4 << 20;
 /// mimalloc aligns every block to a word at least.
@@ -85,12 +83,9 @@ pub(crate) fn give_back() {
     unsafe { mi_collect(true) }
 }
 
-/// For the threads that last as long as the process. Between times, each keeps what it frees on its shelves.
-pub(crate) async fn give_back_regularly() {
-    loop {
-        // SAFETY: every block on a shelf came from mimalloc, and has no user.
-        SHELVES.with(|shelves| shelves.clear(SHELF_ROOM, |block| unsafe { mi_free(block.as_ptr().cast()) }));
-        give_back();
-        tokio::time::sleep(GIVE_BACK_EVERY).await;
-    }
+/// Frees what this thread has on its shelves, and lets it fill them anew. The thread has to last as
+/// long as the process.
+pub(crate) fn clear_shelves() {
+    // SAFETY: every block on a shelf came from mimalloc, and has no user.
+    SHELVES.with(|shelves| shelves.clear(SHELF_ROOM, |block| unsafe { mi_free(block.as_ptr().cast()) }));
 }

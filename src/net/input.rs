@@ -43,6 +43,11 @@ impl From<&[u8]> for Input {
 }
 
 impl Input {
+    /// Frees the thread's buffer, if nobody has it. The next read makes another.
+    pub fn drop_spare() {
+        SPARE.take();
+    }
+
     /// Reads once. `wanted` is how long the input has to become, if that is known.
     #[inline]
     pub fn poll_fill(&mut self, stream: &mut Stream, cx: &mut Context<'_>, wanted: usize) -> Poll<io::Result<usize>> {

@@ -19,11 +19,11 @@ use super::estate::{self, Estate};
 use super::proxy::Proxy;
 use super::reload::{Change, Reloader};
 use super::worker::Workers;
-use super::{Error, Options, discovery, load, storage, upgrade};
+use super::{Error, Options, discovery, load, memory, storage, upgrade};
+use crate::admin;
 use crate::backend::{Fleet, Haunted};
 use crate::config::Plan;
 use crate::frontend::Handover;
-use crate::{admin, allocator};
 
 pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
     let catch = |signal: Signal| unix::signal(SignalKind::from_raw(signal.as_raw()));
@@ -73,7 +73,7 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
         )?);
     }
     tokio::spawn(proxy.clone().sample_rates());
-    tokio::spawn(allocator::give_back_regularly());
+    tokio::spawn(memory::give_back_regularly());
     sockets.announce(&options.listen);
     notify(NotifyState::Ready);
 

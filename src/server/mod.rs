@@ -6,6 +6,7 @@ mod control;
 mod discovery;
 mod estate;
 mod load;
+mod memory;
 mod movement;
 mod proxy;
 mod reload;

@@ -13,9 +13,8 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::admin_keys;
 use super::proxy::Proxy;
-use crate::allocator;
+use super::{admin_keys, memory};
 use crate::backend::{Links, ReplyTo};
 use crate::config::Plan;
 use crate::frontend::{Accepted, Admission, Frontend, Handover, Listener, Phase, Service};
@@ -178,7 +177,7 @@ async fn work(
     let links = Links::new(proxy.fleet.clone(), index, counters.clone());
     let router = Router::new(proxy.plan(), proxy.options.route, links);
     let frontend = Frontend::new(Worker { proxy, router }, settings, counters);
-    tokio::task::spawn_local(allocator::give_back_regularly());
+    tokio::task::spawn_local(memory::give_back_regularly());
     started.send(Ok(())).ok();
     while let Some(job) = jobs.recv().await {
         job(&frontend);

@@ -23,8 +23,9 @@ fn one_server(address: &str) -> String {
     one_pool(json!({"servers": [address]}))
 }
 
+/// The margin is less than one of the allocator's large pages.
 fn wait_for_memory_back(proxy: &Proxy, before: u64) {
-    wait_until("the memory is given back", || proxy.process().memory("RssAnon") < before + 8 * MIB);
+    wait_until("the memory is given back", || proxy.process().memory("RssAnon") < before + 4 * MIB);
 }
 
 #[test]
