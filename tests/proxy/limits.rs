@@ -295,6 +295,11 @@ fn an_idle_connection_costs_at_most_two_kibibytes() {
 }
 
 #[test]
+fn huge_pages_are_refused() {
+    assert_eq!(Rig::start(1, "PoolRoute|a", &[]).proxy.process().status("THP_enabled"), 0);
+}
+
+#[test]
 fn the_admin_address_refuses_writes_and_huge_requests() {
     let rig = Rig::start(1, "PoolRoute|a", &[]);
     let mut client = Client::connect(&rig.proxy.admin);

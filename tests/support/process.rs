@@ -58,9 +58,14 @@ impl Process {
 
     /// A field of `/proc/PID/status`, such as `VmRSS`, in bytes.
     pub fn memory(&self, field: &str) -> u64 {
+        self.status(field) * 1024
+    }
+
+    /// A number in `/proc/PID/status`.
+    pub fn status(&self, field: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
         let line = status.lines().find(|line| line.starts_with(field)).unwrap();
-        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() * 1024
+        line.split_whitespace().nth(1).unwrap().parse().unwrap()
     }
 
     pub fn descriptors(&self) -> usize {
