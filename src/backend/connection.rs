@@ -93,6 +93,8 @@ struct Connection {
     /// Set no later than the oldest batch's deadline, and moved only when it rings.
     alarm: Pin<Box<Sleep>>,
     alarm_set: bool,
+    /// Whether the last poll left the batch for this one.
+    gave_way: bool,
 }
 
 impl Connection {
@@ -107,6 +109,7 @@ impl Connection {
             last_reply: None,
             alarm: Box::pin(tokio::time::sleep_until(Instant::now())),
             alarm_set: false,
+            gave_way: false,
         }
     }
 
@@ -116,6 +119,7 @@ impl Connection {
             Task::Waiting(waker) => waker,
             _ => cx.waker().clone(),
         };
+        let earlier_reply = self.last_reply;
         let read = self.read(cx);
         self.input.release();
         self.link.window.admit();
@@ -128,6 +132,12 @@ impl Connection {
             Err(failure) => return Poll::Ready(Err(failure)),
         };
 
+        // Replies wake the task in among the clients that are ready. The rest of those should get into this batch.
+        self.gave_way = !self.gave_way && self.last_reply != earlier_reply && !self.link.batch.borrow().is_empty();
+        if self.gave_way {
+            waker.wake();
+            return Poll::Pending;
+        }
         let held_until = self.take_batch();
         if let Poll::Ready(Err(error)) = self.stream.poll_send(cx, &mut self.output) {
             return Poll::Ready(Err(Failure::new(Cause::Remote, error)));
