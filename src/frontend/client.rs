@@ -184,11 +184,28 @@ impl<S: Service> Client<S> {
             }
             *turn -= 1;
             match self.parser.next(&mut self.input.bytes) {
-                Some(Command::Route(request, style)) => self.route(request, style),
+                Some(Command::Route(request, style)) => {
+                    self.route(request, style);
+                    if style == Style::MoreKeys {
+                        self.take_keys(turn);
+                    }
+                }
                 Some(command) => self.start(command),
                 None if self.read(cx) => *turn = turn.saturating_sub(COST_OF_A_READ),
                 None => return Pause::NoInput,
             }
+        }
+    }
+
+    /// The rest of a get, in a loop that looks for nothing else.
+    #[inline(never)]
+    fn take_keys(&mut self, turn: &mut usize) {
+        while *turn > 0
+            && self.next.is_none()
+            && let Some((request, style)) = self.parser.next_key(&mut self.input.bytes)
+        {
+            *turn -= 1;
+            self.route(request, style);
         }
     }
 

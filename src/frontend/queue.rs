@@ -253,13 +253,15 @@ impl State {
         Some(self.note_reply(index, hit.len()))
     }
 
-    #[inline]
+    #[inline(always)]
     fn note_reply(&mut self, index: usize, size: usize) -> bool {
         self.running -= 1;
         self.allowance.note_reply(size);
-        if index != self.answered {
-            return self.has_work();
-        }
+        if index == self.answered { self.note_reply_in_turn() } else { self.has_work() }
+    }
+
+    #[inline(never)]
+    fn note_reply_in_turn(&mut self) -> bool {
         self.advance();
         self.writable() > 0 || self.has_work() || self.whole > 0 && self.linger == Lingering::No
     }

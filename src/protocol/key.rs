@@ -32,13 +32,16 @@ impl Key {
         key
     }
 
-    /// Makes an empty key the first word of `input[..end]`. Filling it where it lies saves two copies.
+    /// Makes an empty key the first word of `input[..end]`, and returns its length. Filling it where it
+    /// lies saves two copies.
     #[inline(always)]
-    pub(super) fn read_word(&mut self, input: &[u8], end: usize) {
+    pub(super) fn read_word(&mut self, input: &[u8], end: usize) -> usize {
         let words = &input[..end];
         let len = ordinary_len(words);
         let ordinary = matches!(words.get(len), None | Some(b' '));
-        self.fill(input, if ordinary { len } else { word_len(words) }, ordinary);
+        let len = if ordinary { len } else { word_len(words) };
+        self.fill(input, len, ordinary);
+        len
     }
 
     #[inline(always)]
@@ -47,10 +50,16 @@ impl Key {
         self.digest = xxhash_rust::xxh3::xxh3_64(&bytes[prefix_len(bytes)..]);
         self.ordinary = ordinary;
         // A copy of fixed size needs no call, so it takes what follows the key as well.
-        self.bytes = match input.first_chunk() {
-            Some(padded) if len <= INLINE => SmallVec::from_buf_and_len(*padded, len),
-            _ => SmallVec::from_slice(bytes),
-        };
+        match input.first_chunk() {
+            Some(padded) if len <= INLINE => self.bytes = SmallVec::from_buf_and_len(*padded, len),
+            _ => self.copy(bytes),
+        }
+    }
+
+    /// Out of line, or both arms of `fill` would build the key on the stack first.
+    #[inline(never)]
+    fn copy(&mut self, bytes: &[u8]) {
+        self.bytes = SmallVec::from_slice(bytes);
     }
 
     pub fn joined(parts: &[&[u8]]) -> Key {

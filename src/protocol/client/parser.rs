@@ -34,8 +34,8 @@ enum State {
     Line { scanned: usize },
     /// Before a line whose data block ends this far into the input.
     Block { end: usize },
-    /// Inside a get. The input starts with `keys` bytes of keys, and the line ends `tail` later.
-    Keys { op: Op, ttl: Ttl, keys: usize, tail: usize },
+    /// Inside a get, whose line is the first `line` bytes of the input. The keys from `at` to `end` are left.
+    Keys { op: Op, ttl: Ttl, at: usize, end: usize, line: usize },
     /// Inside a data block that is thrown away.
     Skip { left: usize },
 }
@@ -73,7 +73,7 @@ impl Parser {
     pub fn next(&mut self, input: &mut BytesMut) -> Option<Command> {
         match self.state {
             State::Line { scanned } => self.line(input, scanned),
-            State::Keys { op, ttl, keys, tail } => Some(self.key(input, op, ttl, keys, tail)),
+            State::Keys { .. } => self.key(input),
             State::Block { end } if input.len() < end => None,
             State::Block { .. } => self.line(input, 0),
             State::Skip { left } => {
@@ -83,6 +83,25 @@ impl Parser {
                 if skipped == left { self.line(input, 0) } else { None }
             }
         }
+    }
+
+    /// The same as [`Parser::next`] while a get has keys left, and `None` otherwise.
+    #[inline(always)]
+    pub fn next_key(&mut self, input: &mut BytesMut) -> Option<(Rc<Request>, Style)> {
+        let State::Keys { op, ttl, ref mut at, end, line } = self.state else { return None };
+        let mut request = Rc::new(Request { ttl, ..Request::new(op, Key::default()) });
+        let key = &mut Rc::get_mut(&mut request).expect("it is new").key;
+        let past_key = *at + key.read_word(&input[*at..], end - *at);
+        if past_key == end {
+            input.advance(line);
+            self.state = START;
+            return Some((request, Style::Plain));
+        }
+        *at = past_key + 1;
+        while input[*at] == b' ' {
+            *at += 1;
+        }
+        Some((request, Style::MoreKeys))
     }
 
     fn line(&mut self, input: &mut BytesMut, scanned: usize) -> Option<Command> {
@@ -114,9 +133,8 @@ impl Parser {
             Some(op) if op.is_meta() => meta::parse(op, words),
             Some(op) if op.is_read() => match keys_of(op, words) {
                 Ok((ttl, start, keys)) => {
-                    let start = len - start;
-                    input.advance(start);
-                    return Some(self.key(input, op, ttl, keys, consumed - start - keys));
+                    self.state = State::Keys { op, ttl, at: len - start, end: len - start + keys, line: consumed };
+                    return self.key(input);
                 }
                 Err(answer) => Line::error(answer, Style::Plain),
             },
@@ -166,21 +184,8 @@ impl Parser {
     }
 
     #[inline(always)]
-    fn key(&mut self, input: &mut BytesMut, op: Op, ttl: Ttl, keys: usize, tail: usize) -> Command {
-        let mut request = Rc::new(Request { ttl, ..Request::new(op, Key::default()) });
-        if let Some(request) = Rc::get_mut(&mut request) {
-            request.key.read_word(input, keys);
-        }
-        let len = request.key.len();
-        if len == keys {
-            input.advance(keys + tail);
-            self.state = START;
-            return Command::Route(request, Style::Plain);
-        }
-        let next = len + input[len..].iter().take_while(|&&byte| byte == b' ').count();
-        input.advance(next);
-        self.state = State::Keys { op, ttl, keys: keys - next, tail };
-        Command::Route(request, Style::MoreKeys)
+    fn key(&mut self, input: &mut BytesMut) -> Option<Command> {
+        self.next_key(input).map(|(request, style)| Command::Route(request, style))
     }
 
     fn block(
