@@ -208,20 +208,26 @@ fn only_so_many_gets_wait_for_a_fill() {
 
 #[test]
 fn big_values_are_joined_a_few_at_a_time() {
-    let (_server, proxy) =
-        capped(":", &["--big-value-split-threshold=500000", "--big-value-batch-size=1", "--big-value-hide-reply-flag"]);
-    let (mut client, value) = (proxy.client(), "x".repeat(4_000_000));
+    let chunks_apart =
+        json!({"type": "PrefixSelectorRoute", "policies": {"k:": "PoolRoute|b"}, "wildcard": "PoolRoute|a"});
+    let flags = ["--big-value-split-threshold=500000", "--big-value-batch-size=1", "--big-value-hide-reply-flag"];
+    let rig = Rig::start(2, &chunks_apart.to_string(), &flags);
+    let (mut client, value) = (rig.client(), "x".repeat(4_000_000));
     client.set("k", &value);
-    let before = proxy.process().memory("VmHWM");
+    rig.servers[1].freeze();
     client.send("get k\r\n".repeat(32));
+    wait_until("the joins have begun", || rig.proxy.metric("requests_total{command=\"get\"}") == 32);
+    // Each answer to another client shows that the worker has had a turn to start more.
+    (0..50).for_each(|_| _ = rig.client().get("other"));
+    assert_eq!(rig.proxy.outstanding(), 32 * MIB / 4_000_000);
+
+    rig.servers[1].thaw();
     let expected = format!("VALUE k 0 4000000\r\n{value}\r\nEND\r\n");
     let mut read = vec![0; expected.len()];
     for _ in 0..32 {
         client.0.read_exact(&mut read).unwrap();
         assert!(read == expected.as_bytes());
     }
-    let growth = proxy.process().memory("VmHWM") - before;
-    assert!(growth < 110 * MIB, "{growth}");
 }
 
 #[test]
