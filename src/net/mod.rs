@@ -5,6 +5,6 @@ mod input;
 mod stream;
 pub mod tls;
 
-pub use dns::Dns;
+pub use dns::{Dns, Family};
 pub use input::Input;
 pub use stream::Stream;

@@ -1,8 +1,10 @@
 //! Names, against a real name server.
 
 use std::fs;
-use std::net::TcpStream;
+use std::net::{TcpStream, UdpSocket};
 use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::SeqCst};
 
 use serde_json::json;
 use tempfile::TempDir;
@@ -38,7 +40,8 @@ impl Dnsmasq {
     }
 
     fn proxy_for(&self, routes: &str) -> Proxy {
-        let flags = [&format!("--dns-server=127.0.0.1:{}", self.port), "--dns-interval=20", "--disable-reload-configs"];
+        let flags =
+            [&format!("--dns-server=127.0.0.1:{}", self.port), "--dns-interval=20", "-v=2", "--disable-reload-configs"];
         Proxy::start(routes, &flags)
     }
 }
@@ -99,7 +102,6 @@ fn an_empty_or_failed_answer_keeps_the_last_good_members() {
     let (mut dns, (port, _servers), keys) = (Dnsmasq::new(), hosts(), keys("k", 50));
     dns.serve(&addresses(&[11, 12]));
     let proxy = dns.proxy(&format!("dns:cache.test:{port}"));
-    proxy.client().ask("get __mcrouter__.verbosity(2)");
     proxy.client().set_all(&keys, "v");
     for silent in [false, true] {
         if silent {
@@ -112,6 +114,59 @@ fn an_empty_or_failed_answer_keeps_the_last_good_members() {
         wait_until("a lookup has come to nothing", || lookups() > before);
         assert_eq!(proxy.client().holding(&keys, "v"), 50);
     }
+}
+
+/// Passes questions on to dnsmasq, but answers SERVFAIL to those of the type in `failing`, and counts these.
+fn failing_name_server(dns: &Dnsmasq, failing: Arc<AtomicU16>, failures: Arc<AtomicU64>) -> u16 {
+    let [near, far] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
+    far.connect(("127.0.0.1", dns.port)).unwrap();
+    far.set_read_timeout(Some(std::time::Duration::from_secs(1))).unwrap();
+    let port = near.local_addr().unwrap().port();
+    std::thread::spawn(move || {
+        let mut message = [0; 1500];
+        while let Ok((mut len, asker)) = near.recv_from(&mut message) {
+            let name_end = 12 + message[12..].iter().position(|&byte| byte == 0).unwrap();
+            if u16::from_be_bytes([message[name_end + 1], message[name_end + 2]]) == failing.load(SeqCst) {
+                (message[2], message[3]) = (0x81, 0x82);
+                failures.fetch_add(1, SeqCst);
+            } else {
+                let Ok(answered) = far.send(&message[..len]).and_then(|_| far.recv(&mut message)) else { continue };
+                len = answered;
+            }
+            near.send_to(&message[..len], asker).ok();
+        }
+    });
+    port
+}
+
+#[test]
+fn a_family_of_addresses_whose_lookup_fails_keeps_its_members_and_one_that_is_gone_does_not() {
+    let (mut dns, (port, _servers), keys) = (Dnsmasq::new(), hosts(), keys("k", 100));
+    let _v6 = Memcached::start_at(&format!("[::1]:{port}"), &[]);
+    dns.serve(&[addresses(&[11, 12]), vec!["host-record=cache.test,::1".into()]].concat());
+    let (failing, failures) = (Arc::new(AtomicU16::new(0)), Arc::new(AtomicU64::new(0)));
+    let server = format!("--dns-server=127.0.0.1:{}", failing_name_server(&dns, failing.clone(), failures.clone()));
+    let routes = one_pool(json!({"servers": [format!("dns:cache.test:{port}")]}));
+    let proxy = Proxy::start(&routes, &[&server, "--dns-interval=20"]);
+    wait_for_members(&proxy, 3);
+    proxy.client().set_all(&keys, "v");
+    let (a, aaaa) = (1, 28);
+    for record_type in [aaaa, a] {
+        failing.store(record_type, SeqCst);
+        let before = failures.load(SeqCst);
+        wait_until("several lookups have failed", || failures.load(SeqCst) > before + 10);
+        assert_eq!((proxy.metric("server_state"), proxy.client().holding(&keys, "v")), (3, 100));
+    }
+    failing.store(0, SeqCst);
+    dns.serve(&addresses(&[11, 12]));
+    wait_for_members(&proxy, 2);
+}
+
+#[test]
+fn the_systems_resolver_names_members_too() {
+    let server = Memcached::start();
+    let proxy = Proxy::start(&one_pool(json!({"servers": [format!("dns:localhost:{}", server.port())]})), &[]);
+    assert!(proxy.is(&server.address, "up"));
 }
 
 #[test]
