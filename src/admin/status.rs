@@ -53,6 +53,8 @@ fn of_server(server: &ServerSnapshot) -> Value {
         .map(|counters| Cause::OF_SERVERS.iter().map(|cause| counters.failures[*cause as usize].get()).sum::<u64>());
     json!({
         "name": server.name,
+        "version": server.version,
+        "warnings": server.warnings.iter().map(|warning| warning.text.as_str()).collect::<Value>(),
         "state": server.health.name(),
         "deletes_owed": server.owed,
         "overflowed": server.overflowed,

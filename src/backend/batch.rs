@@ -9,8 +9,7 @@ use std::rc::Rc;
 use thin_vec::ThinVec;
 
 use super::ReplyTo;
-use crate::protocol::server::{write_gets, write_request};
-use crate::protocol::{Output, Request};
+use crate::protocol::Request;
 
 /// memcached rescans the rest of a line for every two dozen keys, so a longer one costs it more.
 const MAX_GETS: usize = 200;
@@ -21,16 +20,24 @@ pub struct Call {
     pub to: ReplyTo,
     /// Equal gets that share the reply.
     pub joined: ThinVec<ReplyTo>,
-    /// Whether another key of the same `get` line follows.
-    pub continues: bool,
+    pub next: Next,
+}
+
+/// What follows a call on the wire.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Next {
+    /// Another key of the same `get` line.
+    Key,
+    Fence,
+    /// Another command, or nothing.
+    Other,
 }
 
 #[derive(Default)]
 pub struct Batch {
-    pub output: Output,
-    /// In the order of `output`.
+    /// In the order in which they will be written.
     calls: Vec<Call>,
-    /// The `get` line that is still open, and will be written after `output`.
+    /// The `get` line that is still open, and will be written after `calls`.
     gets: Vec<Call>,
     index: Option<Box<Index>>,
 }
@@ -76,7 +83,7 @@ impl Batch {
                 return true;
             }
             (None, true) => {
-                self.gets.push(Call { request, to, joined: ThinVec::new(), continues: true });
+                self.gets.push(Call { request, to, joined: ThinVec::new(), next: Next::Key });
                 index[place] = self.gets.len() as u8;
             }
             (same_key, false) => {
@@ -93,30 +100,24 @@ impl Batch {
         if follows_get {
             self.close_gets();
         }
-        write_request(&request, &mut self.output);
-        self.calls.push(Call { request, to, joined: ThinVec::new(), continues: false });
+        self.calls.push(Call { request, to, joined: ThinVec::new(), next: Next::Other });
     }
 
-    /// Completes `output`, and returns the calls that are in it.
+    pub fn requests(&self) -> impl Iterator<Item = &Request> {
+        self.calls.iter().chain(&self.gets).map(|call| &*call.request)
+    }
+
     pub fn take_calls(&mut self) -> Vec<Call> {
         self.close_gets();
         std::mem::take(&mut self.calls)
     }
 
-    /// The calls alone, for one who writes them out in another way.
-    pub fn take_calls_only(&mut self) -> Vec<Call> {
-        let calls = self.take_calls();
-        self.output = Output::default();
-        calls
-    }
-
-    /// Moves the open `get` line to `output` and `calls`.
+    /// Moves the open `get` line to `calls`.
     #[inline(never)]
     fn close_gets(&mut self) {
         let (Some(last), Some(index)) = (self.gets.last_mut(), &mut self.index) else { return };
-        last.continues = false;
+        last.next = Next::Other;
         index.fill(0);
-        write_gets(last.request.op, self.gets.iter().map(|call| &call.request.key), &mut self.output);
         if self.calls.is_empty() {
             let next = Vec::with_capacity(self.gets.len().next_power_of_two());
             self.calls = std::mem::replace(&mut self.gets, next);
@@ -128,8 +129,6 @@ impl Batch {
 
 #[cfg(test)]
 mod tests {
-    use bytes::Buf;
-
     use super::*;
     use crate::protocol::{Key, Op};
 
@@ -138,8 +137,11 @@ mod tests {
         for (op, key) in requests {
             batch.push(Rc::new(Request::new(*op, Key::new(key.as_bytes()))), ReplyTo::Nobody);
         }
-        batch.take_calls();
-        String::from_utf8(batch.output.chunk().to_vec()).unwrap()
+        let line = |calls: &[Call]| {
+            let keys: String = calls.iter().map(|call| format!(" {:?}", call.request.key)).collect();
+            format!("{}{keys}\r\n", calls[0].request.op.name())
+        };
+        batch.take_calls().split_inclusive(|call| call.next != Next::Key).map(line).collect()
     }
 
     #[test]
@@ -155,6 +157,6 @@ mod tests {
 
     #[test]
     fn gets_that_return_different_things_stay_apart() {
-        assert_eq!(wire(&[(Op::Get, "a"), (Op::Gets, "a"), (Op::Gat, "a")]), "get a\r\ngets a\r\ngat 0 a\r\n");
+        assert_eq!(wire(&[(Op::Get, "a"), (Op::Gets, "a"), (Op::Gat, "a")]), "get a\r\ngets a\r\ngat a\r\n");
     }
 }

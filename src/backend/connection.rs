@@ -1,4 +1,4 @@
-//! The task behind a link: writes its batches, reads the replies and keeps the deadline.
+//! A link's connection: writes its batches, reads the replies and keeps the deadline.
 //!
 //! The first request of a batch wakes the task, which then runs after every client that was
 //! ready. So a turn of the event loop ends in one write for each server, unless that is [held](super::hold).
@@ -6,90 +6,59 @@
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::rc::Rc;
-use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
-use tokio::io::AsyncWriteExt;
 use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep};
 
 use super::batch::Call;
-use super::direct::Direct;
+use super::greeting::Greeted;
 use super::link::Task;
 use super::sent::Sent;
-use super::{Link, dial, hold};
+use super::{Link, hold};
 use crate::net::{Input, Stream};
-use crate::protocol::server::Unread;
+use crate::protocol::server::{Dialect, Unread};
 use crate::protocol::{Cause, Failure, Output};
 
 /// Reads in a row, before the clients get a turn to pass the replies on.
 const READS_IN_A_TURN: usize = 2;
 
-pub const CLOSED: Failure = Failure::fixed(Cause::Remote, "the server closed the connection");
-pub const NONSENSE: Failure = Failure::fixed(Cause::Remote, "the server's reply does not fit the request");
+const NO_META: Failure = Failure::fixed(Cause::Declined, "the server does not know the meta commands");
 
-/// Serves the link until it has no connection and nothing to send.
-pub async fn run(link: Rc<Link>) {
-    loop {
-        let mut connection = match open(&link).await {
-            Ok(stream) => Connection::new(link.clone(), stream),
-            Err(failure) => return fail(&link, Vec::new(), failure),
-        };
-        if let (Some(udp), Stream::Tcp(tcp)) = (&link.udp, &connection.stream) {
-            udp.tcp_peer.set(tcp.peer_addr().ok());
-        }
-        link.counters().connections_opened.add(1);
-        link.counters().connections.add(1);
-        let ended = poll_fn(|cx| connection.poll(cx)).await;
-        link.publish_outstanding();
-        link.counters().connections.subtract(1);
-        if let Err(failure) = ended {
-            return connection.abandon(failure).await;
-        }
-        if link.batch.borrow().is_empty() {
-            link.task.replace(Task::Absent);
-            return;
-        }
-        link.task.replace(Task::Busy);
-    }
+/// A connection that has failed, and the calls that it leaves unanswered.
+pub struct Broken {
+    pub stream: Stream,
+    pub calls: Vec<(Call, Option<Instant>)>,
+    /// Its cause is [`Cause::Declined`] if the server is there, and its replies were out of step.
+    pub failure: Failure,
 }
 
-async fn open(link: &Link) -> Result<Stream, Failure> {
-    link.follow_elders().await?;
-    if !link.server.haunted.load(Ordering::Relaxed) {
-        return dial::connect(&link.spec, &link.server.settings).await;
+/// Until the connection is over: with `Ok` if no request was the worse for it.
+pub async fn serve(link: &Rc<Link>, greeted: Greeted) -> Result<(), Broken> {
+    let mut connection = Connection::new(link.clone(), greeted);
+    if let (Some(udp), Stream::Tcp(tcp)) = (&link.udp, &connection.stream) {
+        udp.tcp_peer.set(tcp.peer_addr().ok());
     }
-    let mut direct = Direct::open(&link.spec, &link.server.settings).await?;
-    direct.settle(|| false).await?;
-    link.server.haunted.store(false, Ordering::Relaxed);
-    Ok(direct.into_stream())
-}
-
-/// Fails the calls that were `sent`, and then those that were not.
-fn fail(link: &Rc<Link>, mut sent: Vec<(Call, Option<Instant>)>, failure: Failure) {
-    let unanswered_write = sent.iter().any(|(call, _)| call.request.op.writes_value());
-    sent.extend(link.batch.take().take_calls().into_iter().map(|call| (call, None)));
-    if failure.cause == Cause::Timeout {
-        link.window.note_timeout(link.spec.timeout);
-    }
-    link.server.note_failure(&failure, sent.len(), unanswered_write);
-    link.task.replace(Task::Absent);
-    for (call, sent_at) in sent {
-        link.finish(call, failure.clone().into(), sent_at);
-    }
-    link.window.admit();
+    link.counters().connections_opened.add(1);
+    link.counters().connections.add(1);
+    let ended = poll_fn(|cx| connection.poll(cx)).await;
     link.publish_outstanding();
+    link.counters().connections.subtract(1);
+    ended.map_err(|failure| Broken { stream: connection.stream, calls: connection.sent.abandon(link), failure })
 }
 
 struct Connection {
     link: Rc<Link>,
     stream: Stream,
+    dialect: Dialect,
     input: Input,
     /// How long the input has to be for the next reply.
     wanted: usize,
     output: Output,
     sent: Sent,
     last_reply: Option<Instant>,
+    max_idle: Option<Duration>,
     /// Set no later than the oldest batch's deadline, and moved only when it rings.
     alarm: Pin<Box<Sleep>>,
     alarm_set: bool,
@@ -98,14 +67,20 @@ struct Connection {
 }
 
 impl Connection {
-    fn new(link: Rc<Link>, stream: Stream) -> Connection {
+    fn new(link: Rc<Link>, Greeted { direct, profile, tokens }: Greeted) -> Connection {
+        link.meet(profile.clone(), tokens);
+        // If the server closed it first, a request could be on its way at that moment.
+        let before_server =
+            profile.idle_timeout.map(|seconds| Duration::from_secs(seconds.min(u32::MAX.into())) * 3 / 4);
         Connection {
+            max_idle: link.server.settings.max_idle.into_iter().chain(before_server).min(),
             link,
-            stream,
+            stream: direct.into_stream(),
+            dialect: profile.dialect,
             input: Input::default(),
             wanted: 0,
             output: Output::default(),
-            sent: Sent::default(),
+            sent: Sent::new(profile, tokens),
             last_reply: None,
             alarm: Box::pin(tokio::time::sleep_until(Instant::now())),
             alarm_set: false,
@@ -113,7 +88,6 @@ impl Connection {
         }
     }
 
-    /// Ready when the connection is over: with `Ok` if no request was the worse for it.
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
         let waker = match self.link.task.replace(Task::Busy) {
             Task::Waiting(waker) => waker,
@@ -126,7 +100,7 @@ impl Connection {
         let caught_up = match read {
             Ok(caught_up) => caught_up,
             // memcached closes idle connections, and that says nothing about its health.
-            Err(failure) if self.sent.is_empty() && self.last_reply.is_some() && failure != NONSENSE => {
+            Err(failure) if self.sent.is_empty() && self.last_reply.is_some() && failure.cause != Cause::Declined => {
                 return Poll::Ready(Ok(()));
             }
             Err(failure) => return Poll::Ready(Err(failure)),
@@ -162,8 +136,12 @@ impl Connection {
 
     /// Moves the batch to the output, or says how long it is held at most.
     fn take_batch(&mut self) -> Option<Instant> {
+        self.sent.question_errors(&mut self.output);
+        if self.dialect == Dialect::Text {
+            self.link.fail_unsent(|request| if request.op.is_meta() { Err(const { &NO_META }) } else { Ok(()) });
+        }
         let mut batch = self.link.batch.borrow_mut();
-        if batch.is_empty() {
+        if batch.is_empty() || !self.sent.takes_more() {
             return None;
         }
         if !batch.is_pressing()
@@ -174,8 +152,7 @@ impl Connection {
         }
         let calls = batch.take_calls();
         self.link.counters().batches.observe(calls.len() as u64, 1);
-        self.sent.push(calls);
-        self.output.append(&mut batch.output);
+        self.sent.push(&self.link, calls, &mut self.output);
         None
     }
 
@@ -184,7 +161,7 @@ impl Connection {
         for _ in 0..READS_IN_A_TURN {
             match self.input.poll_fill(&mut self.stream, cx, self.wanted) {
                 Poll::Pending => return Ok(true),
-                Poll::Ready(Ok(0)) => return Err(CLOSED),
+                Poll::Ready(Ok(0)) => return Err(Failure::CLOSED),
                 Poll::Ready(Err(error)) => return Err(Failure::new(Cause::Remote, error)),
                 Poll::Ready(Ok(_)) if self.input.bytes.len() < self.wanted => {}
                 Poll::Ready(Ok(_)) => self.deliver()?,
@@ -198,7 +175,12 @@ impl Connection {
         self.wanted = match self.sent.deliver(&self.link, &mut self.input.bytes, now) {
             Ok(()) => 0,
             Err(Unread::Short(wanted)) => wanted,
-            Err(Unread::Nonsense) => return Err(NONSENSE),
+            Err(Unread::Nonsense) => {
+                return Err(Failure::new(
+                    Cause::Declined,
+                    self.sent.complaint().unwrap_or(Failure::NONSENSE.message()),
+                ));
+            }
         };
         self.last_reply = Some(now);
         self.link.server.note_answer();
@@ -209,7 +191,7 @@ impl Connection {
     fn poll_alarm(&mut self, cx: &mut Context<'_>, held_until: Option<Instant>) -> Poll<()> {
         let deadline = match self.sent.oldest() {
             Some(sent_at) => held_until.unwrap_or_else(|| sent_at + self.link.spec.timeout),
-            None => match self.last_reply.zip(self.link.server.settings.max_idle) {
+            None => match self.last_reply.zip(self.max_idle) {
                 Some((last_reply, max_idle)) => last_reply + max_idle,
                 None => return Poll::Pending,
             },
@@ -224,26 +206,5 @@ impl Connection {
         self.alarm_set = true;
         // This is its only poll. After a long write has spent the task's budget, it would not take the waker.
         pin!(unconstrained(self.alarm.as_mut())).poll(cx)
-    }
-
-    /// Fails everything. If a write is among it, stays until the server has run or dropped that
-    /// write, which it shows by closing its end.
-    async fn abandon(self, failure: Failure) {
-        let Connection { link, mut stream, sent, output, input, .. } = self;
-        drop((output, input));
-        let (server, sent) = (link.server.clone(), sent.abandon(&link));
-        let writer = sent.iter().any(|(call, _)| call.request.op.writes_value()).then(|| server.writer());
-        fail(&link, sent, failure);
-        if writer.is_some() {
-            let drained = async {
-                stream.shutdown().await?;
-                tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
-            };
-            tokio::select! {
-                _ = drained => {}
-                () = server.stop_waiting.notified() => {}
-                () = server.retired.cancelled() => {}
-            }
-        }
     }
 }

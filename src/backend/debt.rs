@@ -1,4 +1,4 @@
-//! A delete that its server does not confirm is owed to it.
+//! A delete that its server does not confirm is owed to it, or [postponed](super::postponed) if the server is up.
 
 use std::rc::Rc;
 
@@ -12,10 +12,15 @@ impl Link {
         let (link, asked) = (self.clone(), request.clone());
         let owe = move |reply: Reply| match reply.cause() {
             None | Some(Cause::BadKey) => to.send(reply),
-            Some(_) => {
-                let (account, key) = (&link.server.account, &asked.key);
-                let recorded =
-                    if link.server.unconfirmed.is_held(key) { account.owe_held(key) } else { account.owe(key) };
+            // Sent again without its condition, it could remove another client's lock.
+            Some(Cause::Declined) if asked.is_conditional() => to.send(reply),
+            Some(cause) => {
+                let (server, key) = (&link.server, &asked.key);
+                let postponed = if cause == Cause::Declined { server.postponed.add(key) } else { None };
+                let recorded = postponed.unwrap_or_else(|| match server.unconfirmed.is_held(key) {
+                    true => server.account.owe_held(key),
+                    false => server.account.owe(key),
+                });
                 to.after(async move {
                     let recorded = recorded.await;
                     link.totals.count(if recorded.is_ok() { Event::Journalled } else { Event::JournalRefusal });

@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::ClientConfig;
 use tokio_rustls::rustls::pki_types::ServerName;
+use tokio_rustls::rustls::{self, ClientConfig};
 
 use super::Settings;
 use crate::config::{self, Address, Tls};
@@ -44,11 +44,20 @@ pub async fn connect(spec: &config::Server, settings: &Settings) -> Result<Strea
     let address = &spec.address;
     for _ in 0..=settings.connect_retries {
         if let Ok(opened) = tokio::time::timeout(spec.connect_timeout, open(spec, settings)).await {
-            return opened
-                .map_err(|error| Failure::new(Cause::ConnectError, format!("cannot connect to {address}: {error}")));
+            return opened.map_err(|error| match is_plain_text(&error) {
+                true => Failure::new(Cause::Declined, format!("cannot connect to {address}: {PLAIN_TEXT}")),
+                false => Failure::new(Cause::ConnectError, format!("cannot connect to {address}: {error}")),
+            });
         }
     }
     Err(Failure::new(Cause::ConnectTimeout, format!("connecting to {address} timed out")))
+}
+
+const PLAIN_TEXT: &str = "it answered without TLS, as memcached does when it has too many open connections";
+
+fn is_plain_text(error: &io::Error) -> bool {
+    let inner = error.get_ref().and_then(|inner| inner.downcast_ref());
+    matches!(inner, Some(rustls::Error::InvalidMessage(rustls::InvalidMessage::InvalidContentType)))
 }
 
 async fn open(spec: &config::Server, settings: &Settings) -> io::Result<Stream> {

@@ -1,19 +1,22 @@
-//! A connection for the proxy's own business with a server: probes, replays and flushes.
+//! A connection for the proxy's own business with a server: questions, probes, replays and flushes.
 
 use std::future::poll_fn;
 use std::time::Duration;
 
-use super::connection::{CLOSED, NONSENSE};
+use bytes::{Bytes, BytesMut};
+
 use super::{Settings, dial};
 use crate::config;
 use crate::net::{Input, Stream};
-use crate::protocol::server::{Unread, read_line, write_request};
+use crate::protocol::server::{Dialect, Read, Reader, Unread, Writer, read_line};
 use crate::protocol::{Cause, Failure, Key, Output, Request, Ttl};
 
 /// A server is taken to have run all that it had received once it has answered this many probes
 /// in a row, this far apart. One thread of memcached can answer while another is still waking.
 const SETTLE_PROBES: usize = 5;
 const SETTLE_GAP: Duration = Duration::from_millis(20);
+/// memcached has under 300 lines of settings and stats.
+const MAX_ANSWERS: usize = 2000;
 
 pub struct Direct {
     stream: Stream,
@@ -22,7 +25,7 @@ pub struct Direct {
 }
 
 impl Direct {
-    pub async fn open(spec: &config::Server, settings: &Settings) -> Result<Direct, Failure> {
+    pub async fn dial(spec: &config::Server, settings: &Settings) -> Result<Direct, Failure> {
         Ok(Direct { stream: dial::connect(spec, settings).await?, input: Input::default(), timeout: spec.timeout })
     }
 
@@ -34,7 +37,7 @@ impl Direct {
     pub async fn settle(&mut self, mut disturbance: impl FnMut() -> bool) -> Result<(), Failure> {
         let mut calm = 0;
         loop {
-            self.ask_one("version\r\n", "VERSION ").await?;
+            self.expect("version\r\n", "VERSION ").await?;
             calm = if disturbance() { 0 } else { calm + 1 };
             if calm == SETTLE_PROBES {
                 return Ok(());
@@ -44,52 +47,90 @@ impl Direct {
     }
 
     pub async fn flush(&mut self, delay: Ttl) -> Result<(), Failure> {
-        self.ask_one(&format!("flush_all {}\r\n", delay.0), "OK").await
+        self.expect(&format!("flush_all {}\r\n", delay.0), "OK").await
     }
 
-    /// Passes over a key that memcached would refuse, and so cannot hold.
-    pub async fn delete(&mut self, keys: &[Box<[u8]>]) -> Result<(), Failure> {
-        let (mut output, mut count) = (Output::default(), 0);
-        for request in keys.iter().map(|key| Request::delete(Key::new(key))).filter(Request::is_sendable) {
-            write_request(&request, &mut output);
-            count += 1;
+    /// Says for each key whether it is gone. One that the server cannot be sent, it cannot hold.
+    pub async fn delete(&mut self, dialect: Dialect, keys: &[Box<[u8]>]) -> Result<Vec<bool>, Failure> {
+        let sendable = |request: &Request| request.is_sendable() && dialect.knows(request.op);
+        let delete = |key: &[u8]| Some(Request::delete(Key::new(key))).filter(sendable);
+        let (mut writer, mut reader, mut output) = (Writer::new(dialect), Reader::new(dialect), Output::default());
+        keys.iter().filter_map(|key| delete(key)).for_each(|request| writer.request(&request, &mut output));
+        writer.fence(&mut output);
+
+        let mut gone = Vec::with_capacity(keys.len());
+        let read = |input: &mut BytesMut| {
+            for key in &keys[gone.len()..] {
+                gone.push(match delete(key).map(|request| reader.reply(input, &request)).transpose()? {
+                    Some(Read::Proven(reply) | Read::Unproven(reply)) => !reply.is_error(),
+                    None => true,
+                });
+            }
+            reader.fence(input)
+        };
+        self.exchange(output, read).await?;
+        Ok(gone)
+    }
+
+    /// Gives the first line of the answer.
+    pub async fn ask(&mut self, command: &str) -> Result<Bytes, Failure> {
+        self.exchange(output_of(command), read_line).await
+    }
+
+    /// Gives every line of the answers, which end where that to a `version` behind them begins.
+    pub async fn ask_all(&mut self, commands: &str) -> Result<Vec<Bytes>, Failure> {
+        let mut lines = Vec::new();
+        let read = |input: &mut BytesMut| loop {
+            match read_line(input)? {
+                line if line.starts_with(b"VERSION ") => return Ok(()),
+                _ if lines.len() == MAX_ANSWERS => return Err(Unread::Nonsense),
+                line => lines.push(line),
+            }
+        };
+        self.exchange(output_of(&format!("{commands}version\r\n")), read).await?;
+        Ok(lines)
+    }
+
+    async fn expect(&mut self, command: &str, answer: &str) -> Result<(), Failure> {
+        match self.ask(command).await? {
+            line if line.starts_with(answer.as_bytes()) => Ok(()),
+            line => Err(Failure::quoting(Cause::Remote, &line)),
         }
-        self.ask(output, count, &["DELETED", "NOT_FOUND", "HD", "NF"]).await
     }
 
-    async fn ask_one(&mut self, command: &str, answer: &str) -> Result<(), Failure> {
-        let mut output = Output::default();
-        output.put(command.as_bytes());
-        self.ask(output, 1, &[answer]).await
-    }
-
-    /// Writes and reads side by side, until there have been `count` lines that start as `answers` do.
-    async fn ask(&mut self, mut output: Output, mut count: usize, answers: &[&str]) -> Result<(), Failure> {
-        let broken = |error| Failure::new(Cause::Remote, error);
-        while count > 0 {
+    /// Writes and reads side by side, until `read` has all that it wants, and that is all there is.
+    async fn exchange<T>(
+        &mut self,
+        mut output: Output,
+        mut read: impl FnMut(&mut BytesMut) -> Result<T, Unread>,
+    ) -> Result<T, Failure> {
+        loop {
             let progress = poll_fn(|cx| {
-                let _ = self.stream.poll_send(cx, &mut output)?;
-                let read = self.input.poll_fill(&mut self.stream, cx, 0);
-                if read.is_pending() {
+                // A server that has hung up may have said why, and the read reports the rest.
+                let _ = self.stream.poll_send(cx, &mut output);
+                let filled = self.input.poll_fill(&mut self.stream, cx, 0);
+                if filled.is_pending() {
                     self.input.release();
                 }
-                read
+                filled
             });
-            if tokio::time::timeout(self.timeout, progress).await.map_err(|_| Failure::TIMEOUT)?.map_err(broken)? == 0 {
-                return Err(CLOSED);
+            let filled = tokio::time::timeout(self.timeout, progress).await.map_err(|_| Failure::TIMEOUT)?;
+            if filled.map_err(|error| Failure::new(Cause::Remote, error))? == 0 {
+                return Err(Failure::CLOSED);
             }
-            while count > 0 {
-                match read_line(&mut self.input.bytes) {
-                    Ok(line) if answers.iter().any(|answer| line.starts_with(answer.as_bytes())) => count -= 1,
-                    Ok(line) => {
-                        return Err(Failure::new(Cause::Remote, format!("the server said: {}", line.escape_ascii())));
-                    }
-                    Err(Unread::Short(_)) => break,
-                    Err(Unread::Nonsense) => return Err(NONSENSE),
-                }
+            let outcome = read(&mut self.input.bytes);
+            self.input.release();
+            match outcome {
+                Ok(answer) if self.input.bytes.is_empty() => return Ok(answer),
+                Err(Unread::Short(_)) => {}
+                Ok(_) | Err(Unread::Nonsense) => return Err(Failure::NONSENSE),
             }
         }
-        self.input.release();
-        Ok(())
     }
+}
+
+fn output_of(commands: &str) -> Output {
+    let mut output = Output::default();
+    output.put(commands.as_bytes());
+    output
 }

@@ -9,13 +9,14 @@ use futures::StreamExt;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::runtime::Handle;
 
-use super::direct::Direct;
+use super::greeting::greet;
 use super::server::Server;
 use super::window::Window;
 use super::{Link, Settings, recovery};
 use crate::config::{self, Address};
 use crate::journal::Journal;
 use crate::metrics::{ServerSnapshot, WorkerCounters};
+use crate::protocol::server::Profile;
 use crate::protocol::{Failure, Ttl};
 
 const FLUSHES_AT_ONCE: usize = 64;
@@ -81,8 +82,16 @@ impl Fleet {
         let wanted: HashSet<&Address> = specs.iter().map(|spec| &spec.address).collect();
         for (_, server) in self.servers.lock().extract_if(.., |address, _| !wanted.contains(address)) {
             server.retired.cancel();
+            server.postponed.owe_all();
         }
-        self.journal.keep_only(wanted.iter().map(ToString::to_string));
+        let names: HashSet<String> = wanted.iter().map(ToString::to_string).collect();
+        self.settings.runs.trim(&names);
+        self.journal.keep_only(names.iter());
+    }
+
+    /// What the server last said of itself, if it has been used.
+    pub fn profile(&self, address: &Address) -> Option<Arc<Profile>> {
+        self.servers.lock().get(address)?.profile()
     }
 
     /// The servers that may yet run a write that they have not answered, from this process or an earlier one.
@@ -99,10 +108,10 @@ impl Fleet {
 
     /// Flushes every server, and gives the first failure if there is one.
     pub async fn flush_all(&self, delay: Ttl) -> Result<(), Failure> {
-        let specs: Vec<_> = self.servers.lock().values().map(|server| server.spec()).collect();
-        let flush = async |spec: config::Server| Direct::open(&spec, &self.settings).await?.flush(delay).await;
+        let servers: Vec<_> = self.servers.lock().values().cloned().collect();
+        let flush = async |server: Arc<Server>| greet(&server, &server.spec()).await?.direct.flush(delay).await;
         let outcomes: Vec<_> =
-            futures::stream::iter(specs).map(flush).buffer_unordered(FLUSHES_AT_ONCE).collect().await;
+            futures::stream::iter(servers).map(flush).buffer_unordered(FLUSHES_AT_ONCE).collect().await;
         outcomes.into_iter().collect()
     }
 }

@@ -9,13 +9,15 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::batch::{Batch, Call};
+use super::restart::Tokens;
 use super::server::{Server, Writer};
 use super::udp::Udp;
 use super::window::{Share, Window};
-use super::{ReplyTo, connection, placeholder};
+use super::{ReplyTo, placeholder, redial};
 use crate::config;
 use crate::metrics::{Health, Outcome, ServerCounters, WorkerCounters};
-use crate::protocol::{Class, Failure, Reply, Request};
+use crate::protocol::server::{Dialect, Profile};
+use crate::protocol::{Class, Failure, Op, Reply, Request};
 
 /// The values that may wait for one server on one worker. One value may exceed it alone.
 const MAX_BYTES: usize = 128 << 20;
@@ -32,6 +34,8 @@ pub struct Link {
     pub(super) batch: RefCell<Batch>,
     pub(super) task: RefCell<Task>,
     pub(super) closing: Cell<bool>,
+    /// What its latest connection met.
+    met: RefCell<Option<(Arc<Profile>, Tokens)>>,
     /// Links to the same server, with earlier settings, whose requests have to finish first.
     elders: Cell<Vec<Rc<Link>>>,
 
@@ -77,6 +81,7 @@ impl Link {
             batch: RefCell::default(),
             task: RefCell::new(Task::Absent),
             closing: Cell::new(false),
+            met: RefCell::new(None),
             window,
             share: Share::default(),
             bytes: Cell::new(0),
@@ -97,6 +102,37 @@ impl Link {
 
     pub fn is_up(&self) -> bool {
         self.server.health() == Health::Up
+    }
+
+    pub(super) fn meet(&self, profile: Arc<Profile>, tokens: Tokens) {
+        self.met.replace(Some((profile, tokens)));
+    }
+
+    /// Asks about the server, as it last described itself. `None` if it never has.
+    pub fn is_known_to(&self, question: impl FnOnce(&Profile) -> bool) -> Option<bool> {
+        match &*self.met.borrow() {
+            Some((profile, _)) => Some(question(profile)),
+            None => self.server.profile().map(|profile| question(&profile)),
+        }
+    }
+
+    pub fn lacks_meta(&self) -> bool {
+        self.is_known_to(|server| server.dialect == Dialect::Text) == Some(true)
+    }
+
+    /// A CAS that has just been read, as a token that no later start of the server will accept.
+    pub fn lease_token(&self, cas: u64) -> u64 {
+        self.met.borrow().as_ref().map_or(cas, |(_, tokens)| tokens.tagged(cas))
+    }
+
+    /// Declares that any server may now hold placeholders.
+    pub fn note_lease(&self) {
+        self.server.note_lease();
+    }
+
+    /// Declares that deletes leave stale values on the server, which must never pass for fresh ones.
+    pub fn keep_stale_values(&self) {
+        self.server.keep_stale_values();
     }
 
     #[inline]
@@ -128,8 +164,12 @@ impl Link {
             return self.refuse(&request, failure, to);
         }
         self.window.take(&self.share);
+        self.publish_outstanding();
         match &self.udp {
-            Some(udp) if self.changes.get() == 0 && udp.takes(self.share.outstanding.get()) => {
+            // A datagram cannot tell which start of the server its CAS is from.
+            Some(udp)
+                if request.op == Op::Get && self.changes.get() == 0 && udp.takes(self.share.outstanding.get()) =>
+            {
                 self.enqueue_for_udp(udp, request, to)
             }
             _ => self.enqueue(request, to),
@@ -162,6 +202,21 @@ impl Link {
         [to].into_iter().chain(joined).for_each(|to| self.enqueue(request.clone(), to));
     }
 
+    /// Fails the calls in the batch that `check` objects to, and any that take their place.
+    pub(super) fn fail_unsent(self: &Rc<Self>, check: impl Fn(&Request) -> Result<(), &'static Failure>) {
+        while self.batch.borrow().requests().any(|request| check(request).is_err()) {
+            let mut failed = Vec::new();
+            for call in self.batch.take().take_calls() {
+                match check(&call.request) {
+                    Ok(()) => self.send_over_tcp(call),
+                    Err(failure) => failed.push((call, failure)),
+                }
+            }
+            failed.into_iter().for_each(|(call, failure)| self.finish(call, failure.clone().into(), None));
+            self.window.admit();
+        }
+    }
+
     pub(super) fn has_room_to_wait(&self, request: &Request) -> bool {
         request.value.is_empty() || self.bytes.get() <= MAX_BYTES
     }
@@ -177,7 +232,7 @@ impl Link {
             return Err(const { &Failure::BAD_KEY });
         }
         match self.server.health() {
-            Health::Up => self.check_unconfirmed(request)?,
+            Health::Up => self.server.postponed.check(request).and_then(|()| self.check_unconfirmed(request))?,
             // New deletes go straight to it, or the replay might never catch up with them.
             Health::Replaying if request.op.class() == Class::Delete => {}
             Health::Replaying | Health::Down => return Err(const { &Failure::DOWN }),
@@ -239,7 +294,7 @@ impl Link {
         match self.task.replace(Task::Busy) {
             Task::Absent => {
                 self.window.introduce(self);
-                tokio::task::spawn_local(connection::run(self.clone()));
+                tokio::task::spawn_local(redial::run(self.clone()));
             }
             Task::Waiting(waker) => waker.wake(),
             Task::Busy => {}

@@ -14,11 +14,15 @@ mod debt;
 mod dial;
 mod direct;
 mod fleet;
+mod greeting;
 mod hold;
 mod link;
 mod placeholder;
+mod postponed;
 mod recovery;
+mod redial;
 mod reply_to;
+mod restart;
 mod sent;
 mod server;
 mod udp;
@@ -29,10 +33,13 @@ pub use dial::Keepalive;
 pub use fleet::{Fleet, Haunted, Links};
 pub use link::Link;
 pub use reply_to::{ReplyTo, Slots};
+pub use restart::Run;
 pub use unconfirmed::Unconfirmed;
 
 use std::sync::Arc;
 use std::time::Duration;
+
+use tokio::sync::Notify;
 
 use crate::metrics::Watchers;
 use crate::net::Dns;
@@ -55,4 +62,7 @@ pub struct Settings {
     pub dns: Dns,
     pub certificates: Arc<dial::Certificates>,
     pub watchers: Arc<Watchers>,
+    pub runs: Arc<restart::Runs>,
+    /// Woken when more is known of a server, or more is asked of one.
+    pub news: Arc<Notify>,
 }

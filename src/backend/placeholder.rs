@@ -4,7 +4,6 @@
 //! again, with `mg`, which tells the two apart.
 
 use std::rc::Rc;
-use std::sync::atomic::Ordering;
 
 use super::{Link, ReplyTo};
 use crate::protocol::translate::is_hidden;
@@ -24,10 +23,13 @@ fn look_again(link: &Rc<Link>, request: &Request, hit: Reply, to: ReplyTo) {
         // This `gat` has just removed the item.
         return to.send(hit);
     }
+    if link.lacks_meta() {
+        return to.send(hit);
+    }
     let server = link.server.clone();
     let judge = move |look| match &look {
         Reply::Meta(meta) if is_hidden(meta) => {
-            server.leases_taken.store(true, Ordering::Relaxed);
+            server.note_lease();
             Reply::MISS
         }
         Reply::Meta(meta) if meta.number(b's') == Some(0) => hit,

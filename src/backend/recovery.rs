@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use futures::future::try_join_all;
+
 use super::backoff::Backoff;
-use super::direct::Direct;
+use super::greeting::{Greeted, greet};
 use super::server::Server;
 use crate::journal::Due;
 use crate::metrics::Health;
-use crate::protocol::{Failure, Ttl};
+use crate::protocol::{Cause, Failure, Ttl};
 
 /// How long a server that answers probes has to finish an abandoned connection. After a partition
 /// the kernel may not retry that one for minutes, so it is reset instead.
@@ -18,6 +20,10 @@ const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Runs for as long as the server is in the route file.
 pub async fn tend(server: Arc<Server>) {
+    tokio::join!(keep_up(&server), deliver_postponed(&server));
+}
+
+async fn keep_up(server: &Server) {
     let mut backoff = Backoff::new(server.settings.first_probe, server.settings.longest_probe);
     loop {
         let up_since = Instant::now();
@@ -29,7 +35,7 @@ pub async fn tend(server: Arc<Server>) {
         }
         backoff.note_uptime(up_since.elapsed());
         // Boxed, so that ten thousand healthy servers do not each carry its state.
-        Box::pin(bring_back(&server, &mut backoff)).await;
+        Box::pin(bring_back(server, &mut backoff)).await;
     }
 }
 
@@ -50,7 +56,7 @@ async fn bring_back(server: &Server, backoff: &mut Backoff) {
 async fn recover(server: &Server) -> Result<(), Failure> {
     // It must not come up merely because its last debt is paid.
     server.advance(Health::Up, Health::Replaying);
-    let mut direct = Direct::open(&server.spec(), &server.settings).await?;
+    let Greeted { mut direct, profile, .. } = greet(server, &server.spec()).await?;
     let start = Instant::now();
     let old_writes_may_run = || {
         if start.elapsed() > PATIENCE {
@@ -68,12 +74,22 @@ async fn recover(server: &Server) -> Result<(), Failure> {
         due = server.account.settle(due).await;
         match &due {
             Due::Deletes { keys, .. } => {
-                direct.delete(keys).await?;
-                server.replayed.fetch_add(keys.len() as u64, Relaxed);
+                let gone = direct.delete(profile.dialect, keys).await?;
+                let refused: Vec<_> = keys.iter().zip(gone).filter(|(_, gone)| !gone).map(|(key, _)| key).collect();
+                server.replayed.fetch_add((keys.len() - refused.len()) as u64, Relaxed);
+                let postponed: Option<Vec<_>> = refused.into_iter().map(|key| server.postponed.add(key)).collect();
+                let too_many =
+                    Failure::fixed(Cause::Remote, "the server refuses too many of the deletes that it is owed");
+                try_join_all(postponed.ok_or(too_many)?)
+                    .await
+                    .map_err(|refusal| Failure::new(Cause::Journal, refusal))?;
             }
             Due::Flush { .. } => {
                 tracing::warn!(server = server.name, "flushing the server, because what it missed is not all known");
-                direct.flush(Ttl(0)).await?;
+                let complain = |failure: &Failure| {
+                    server.complain("the server stays out until it takes a flush", failure.message())
+                };
+                direct.flush(Ttl(0)).await.inspect_err(complain)?;
             }
             Due::Unknown => {
                 stay_out(server).await;
@@ -85,6 +101,31 @@ async fn recover(server: &Server) -> Result<(), Failure> {
             }
         }
     }
+}
+
+async fn deliver_postponed(server: &Server) {
+    loop {
+        server.postponed.added.notified().await;
+        let mut backoff = Backoff::new(server.settings.first_probe, server.settings.longest_probe);
+        while server.postponed.len() > 0 {
+            // While it is out, an old write may still land after the delete.
+            if server.health() != Health::Up || Box::pin(offer_postponed(server)).await != Ok(true) {
+                tokio::time::sleep(backoff.next(fastrand::f64())).await;
+            }
+        }
+    }
+}
+
+/// Returns whether the server took them all.
+async fn offer_postponed(server: &Server) -> Result<bool, Failure> {
+    let Greeted { mut direct, profile, .. } = greet(server, &server.spec()).await?;
+    let (keys, holds) = server.postponed.list();
+    let gone = direct.delete(profile.dialect, &keys).await?;
+    server.replayed.fetch_add(gone.iter().filter(|gone| **gone).count() as u64, Relaxed);
+    server
+        .postponed
+        .strike_off(keys.into_iter().zip(holds).zip(&gone).filter(|(_, gone)| **gone).map(|(delete, _)| delete));
+    Ok(!gone.contains(&false))
 }
 
 async fn stay_out(server: &Server) {

@@ -14,7 +14,7 @@ pub trait Slots {
     fn fill(&self, slot: u32, reply: Reply);
 
     /// See [`ReplyTo::relay`].
-    fn relay(&self, slot: u32, request: &Rc<Request>, hit: &[u8]) -> bool;
+    fn relay(&self, slot: u32, request: &Rc<Request>, hit: &[&[u8]]) -> bool;
 }
 
 /// Must be given exactly one reply.
@@ -93,10 +93,10 @@ impl ReplyTo {
         }
     }
 
-    /// Offers a hit as the bytes that the server wrote, which saves making a [`Reply`] of them. It is
+    /// Offers a hit as pieces of what the server wrote, which saves making a [`Reply`] of them. It is
     /// taken, in place of the reply, if no route wants to see it and `request` is the client's own.
     #[inline]
-    pub(super) fn relay(&self, request: &Rc<Request>, hit: &[u8]) -> bool {
+    pub(super) fn relay(&self, request: &Rc<Request>, hit: &[&[u8]]) -> bool {
         let mut to = Some(self);
         while let Some(ReplyTo::Then(step)) = to {
             to = step.hits_go_to();

@@ -3,25 +3,34 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use super::Settings;
+use super::postponed::Postponed;
 use super::unconfirmed::UnconfirmedKeys;
 use crate::config;
 use crate::journal::Account;
-use crate::metrics::{Health, ServerCounters, ServerSnapshot};
+use crate::metrics::{Health, ServerCounters, ServerSnapshot, Warning, WarningKind};
+use crate::protocol::server::Profile;
 use crate::protocol::{Cause, Failure};
+
+/// The same complaint about a server is logged no more often than this.
+const COMPLAINT_GAP: Duration = Duration::from_secs(10);
 
 pub struct Server {
     pub name: String,
     pub settings: Arc<Settings>,
     pub account: Arc<Account>,
     /// The fleet's.
-    pub leases_taken: Arc<AtomicBool>,
+    leases_taken: Arc<AtomicBool>,
+    stale_values: AtomicBool,
     pub unconfirmed: UnconfirmedKeys,
+    pub postponed: Postponed,
+    heard: Mutex<Heard>,
     /// How the latest route file says to reach it.
     spec: Mutex<config::Server>,
     health: AtomicU8,
@@ -40,6 +49,15 @@ pub struct Server {
     /// Cancelled when it leaves the route file.
     pub retired: CancellationToken,
     counters: Box<[OnceLock<Arc<ServerCounters>>]>,
+}
+
+/// What the server has said.
+#[derive(Default)]
+struct Heard {
+    profile: Option<Arc<Profile>>,
+    /// Why it refused the latest connection, if it did.
+    refusal: Option<String>,
+    complaint: Option<(Instant, String)>,
 }
 
 /// Counts as one of a server's writers for as long as it lives.
@@ -64,8 +82,11 @@ impl Server {
             name: spec.address.to_string(),
             counters: (0..settings.workers).map(|_| OnceLock::new()).collect(),
             settings,
+            postponed: Postponed::new(account.clone()),
             account,
             leases_taken,
+            stale_values: AtomicBool::new(false),
+            heard: Mutex::default(),
             unconfirmed: UnconfirmedKeys::default(),
             spec: Mutex::new(spec.clone()),
             health: AtomicU8::new(health as u8),
@@ -87,6 +108,50 @@ impl Server {
 
     pub fn set_spec(&self, spec: &config::Server) {
         *self.spec.lock() = spec.clone();
+    }
+
+    pub fn profile(&self) -> Option<Arc<Profile>> {
+        self.heard.lock().profile.clone()
+    }
+
+    pub fn note_profile(&self, profile: Profile) -> Arc<Profile> {
+        let mut heard = self.heard.lock();
+        if heard.refusal.take().is_some() || heard.profile.as_deref() != Some(&profile) {
+            self.settings.news.notify_one();
+        }
+        heard.profile.insert(Arc::new(profile)).clone()
+    }
+
+    /// Notes a connection that could not be opened, if the server itself turned it away.
+    pub fn note_refusal(&self, failure: &Failure) {
+        if failure.cause == Cause::Declined {
+            self.complain("the server refused a connection", failure.message());
+            self.heard.lock().refusal = Some(failure.message().into());
+        }
+    }
+
+    /// Logs a trouble that does not take the server out, and so may repeat.
+    pub fn complain(&self, what: &str, reason: &str) {
+        let (mut heard, now) = (self.heard.lock(), Instant::now());
+        if heard.complaint.as_ref().is_none_or(|(at, last)| last != what || now - *at > COMPLAINT_GAP) {
+            heard.complaint = Some((now, what.into()));
+            drop(heard);
+            tracing::warn!(server = self.name, reason, "{what}");
+        }
+    }
+
+    pub fn note_lease(&self) {
+        if !self.leases_taken.swap(true, Relaxed) {
+            self.settings.news.notify_one();
+        }
+    }
+
+    pub fn keep_stale_values(&self) {
+        self.stale_values.store(true, Relaxed);
+    }
+
+    pub fn keeps_stale_values(&self) -> bool {
+        self.stale_values.load(Relaxed)
     }
 
     /// A debt takes it out for every worker from the moment that the journal has it.
@@ -149,13 +214,23 @@ impl Server {
         for worker in self.counters.iter().filter_map(OnceLock::get) {
             counters.get_or_insert_default().absorb(worker);
         }
+        let (profile, refusal) = {
+            let heard = self.heard.lock();
+            (heard.profile.clone(), heard.refusal.clone())
+        };
+        let refusal = refusal.map(|said| Warning {
+            kind: WarningKind::Refusing,
+            text: format!("refused the latest connection ({said})"),
+        });
         ServerSnapshot {
+            version: profile.map(|profile| profile.version.clone()),
+            warnings: Vec::from_iter(refusal),
             name: self.name.clone(),
             timeout: self.spec().timeout,
             health: self.health(),
             strikes: self.strikes.load(Relaxed),
             unreachable: self.unreachable.load(Relaxed),
-            owed: self.account.owed(),
+            owed: self.account.owed() + self.postponed.len() as u64,
             overflowed: self.account.is_overflowed(),
             replayed: self.replayed.load(Relaxed),
             counters,

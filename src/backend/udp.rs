@@ -17,11 +17,11 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
 use super::Link;
-use super::batch::{Batch, Call};
+use super::batch::{Batch, Call, Next};
+use super::restart::Tokens;
 use super::sent::Sent;
 use crate::config::Address;
 use crate::metrics::Event;
-use crate::protocol::server::write_gets;
 use crate::protocol::udp::{Assembled, Assembly, Frame, header};
 use crate::protocol::{Cause, Failure, Output};
 
@@ -124,7 +124,7 @@ impl Exchange<'_> {
         let (server, mut datagram) = (self.socket.peer_addr()?, vec![0; MAX_DATAGRAM]);
         while self.udp.tcp_peer.get().is_none_or(|peer| peer == server) {
             self.link.window.admit();
-            let calls = self.udp.batch.borrow_mut().take_calls_only();
+            let calls = self.udp.batch.borrow_mut().take_calls();
             self.ask(calls).await?;
             self.link.publish_outstanding();
             let oldest = self.asked.first_key_value().and_then(|(id, (sent, _))| Some((*id, sent.oldest()?)));
@@ -162,13 +162,12 @@ impl Exchange<'_> {
                 continue;
             }
             self.last_id += 1;
-            call.continues = false;
-            let (mut request, mut sent) = (Output::default(), Sent::default());
+            call.next = Next::Other;
+            let (mut request, mut sent) = (Output::default(), Sent::new(Default::default(), Tokens::default()));
             request.put(&header(self.last_id));
-            write_gets(call.request.op, [&call.request.key].into_iter(), &mut request);
             self.link.counters().batches.observe(1, 1);
             self.link.totals.count(Event::UdpGet);
-            sent.push(vec![call]);
+            sent.push(self.link, vec![call], &mut request);
             self.asked.insert(self.last_id, (sent, Assembly::default()));
             outcome = self.socket.send(request.chunk()).await.map(drop);
         }

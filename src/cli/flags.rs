@@ -183,6 +183,9 @@ pub struct ClientFlags {
     /// Let flush_all empty every server
     #[arg(long)]
     pub enable_flush_cmd: bool,
+    /// Let any client set the log level, with `get __mcrouter__.verbosity(N)`
+    #[arg(long, hide_short_help = true)]
+    pub enable_verbosity_cmd: bool,
     /// Answer a failed read with the error, not with a miss
     #[arg(long, hide_short_help = true)]
     pub disable_miss_on_get_errors: bool,

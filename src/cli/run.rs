@@ -91,6 +91,7 @@ fn options(flags: Flags, internal: Vec<(String, String)>) -> Result<Options, Fai
         journal_folder: journal.async_dir,
         max_clients: Some(clients.max_conns).filter(|&clients| clients > 1),
         allow_flush: clients.enable_flush_cmd,
+        allow_verbosity: clients.enable_verbosity_cmd,
         drain_timeout: process.drain_timeout,
         pid_file: process.pid_file,
         flags: internal,

@@ -26,6 +26,8 @@ impl Role {
         match request.op {
             _ if request.only_looks() => Role::Reader,
             Op::Gat | Op::Gats | Op::LeaseGet => Role::Exclusive,
+            // It may first ask the server for room.
+            _ if request.is_translated_update() => Role::Exclusive,
             _ if routes_keep_order() => Role::Follower,
             _ => Role::Exclusive,
         }

@@ -148,7 +148,7 @@ impl Slots for Queue {
         }
     }
 
-    fn relay(&self, slot: u32, request: &Rc<Request>, hit: &[u8]) -> bool {
+    fn relay(&self, slot: u32, request: &Rc<Request>, hit: &[&[u8]]) -> bool {
         let Some(needs_client) = self.state.borrow_mut().relay(slot, request, hit) else { return false };
         if needs_client {
             self.wake();
@@ -231,7 +231,7 @@ impl State {
 
     /// The same as [`State::fill`], or `None` if the hit will not do as it is.
     #[inline]
-    fn relay(&mut self, slot: u32, request: &Rc<Request>, hit: &[u8]) -> Option<bool> {
+    fn relay(&mut self, slot: u32, request: &Rc<Request>, hit: &[&[u8]]) -> Option<bool> {
         let (index, start) = (slot.wrapping_sub(self.first) as usize, self.relayed.len());
         let Some(Slot::Routed(routed)) = self.slots.get_mut(index) else { return None };
         let joined =
@@ -245,12 +245,12 @@ impl State {
         if self.relayed.capacity() == 0 {
             self.relayed = Vec::with_capacity(self.last_capacity.1);
         }
-        self.relayed.extend_from_slice(hit);
+        hit.iter().filter(|piece| !piece.is_empty()).for_each(|piece| self.relayed.extend_from_slice(piece));
         routed.progress = Progress::Relayed(start as u32..self.relayed.len() as u32);
         if !self.lanes.is_empty() {
             self.lanes.leave(request.key.digest(), routed.role, &mut self.released);
         }
-        Some(self.note_reply(index, hit.len()))
+        Some(self.note_reply(index, self.relayed.len() - start))
     }
 
     #[inline(always)]

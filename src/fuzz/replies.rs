@@ -6,9 +6,9 @@ use bytes::{Buf, BytesMut};
 use super::requests::as_sent;
 use super::{reads, stretched, written};
 use crate::protocol::client::{Command, Parser, Style, write_reply};
-use crate::protocol::server::{GetPart, Unread, plain_hit, read_get_part, read_reply};
+use crate::protocol::server::{Dialect, GetPart, Read, Reader, Unread, plain_hit, read_get_part};
 use crate::protocol::translate::from_meta;
-use crate::protocol::{Key, Reply, Request};
+use crate::protocol::{Key, Op, Reply, Request};
 
 /// The limit on a line from a server.
 const MAX_LINE: usize = 8 << 10;
@@ -33,10 +33,16 @@ pub fn replies(data: &[u8]) {
         return;
     }
 
-    let whole = read([&stream[..]].into_iter(), &sent);
-    assert_eq!(read(reads(&stream, *choice), &sent), whole, "the reply depends on the reads");
-    if let Some((hit, _)) = plain_hit(&stream, &sent) {
+    let dialect = if choice & 0x80 == 0 { Dialect::Meta } else { Dialect::Current };
+    let whole = read([&stream[..]].into_iter(), &sent, dialect);
+    assert_eq!(read(reads(&stream, *choice), &sent, dialect), whole, "the reply depends on the reads");
+    if let Some((hit, _)) = plain_hit(&stream, &sent).filter(|_| sent.op.is_text_get()) {
         assert!(matches!(&whole, Some(Ok((reply, len))) if reply.is_success() && *len == hit.len()), "{whole:?}");
+    }
+    if let Some((pieces, _)) = Reader::new(dialect).meta_hit(&stream, &sent).filter(|_| sent.op == Op::Mg) {
+        let Some(Ok((reply, _))) = &whole else { panic!("{whole:?} was relayed as a hit") };
+        let unadorned = Request::new(Op::Mg, sent.key.clone());
+        assert_eq!(written(|out| write_reply(&unadorned, Style::Plain, reply, out)), pieces.concat());
     }
     if let Some(Ok((reply, _))) = whole {
         let reply = if sent.op == request.op { reply } else { from_meta(&request, reply) };
@@ -58,12 +64,16 @@ fn check_many_keys(mut asked: &[Key], mut input: BytesMut) {
 }
 
 /// The first reply and its length, or `None` if the stream ends before it does.
-fn read<'a>(reads: impl Iterator<Item = &'a [u8]>, request: &Request) -> Option<Result<(Reply, usize), Unread>> {
+fn read<'a>(
+    reads: impl Iterator<Item = &'a [u8]>,
+    request: &Request,
+    dialect: Dialect,
+) -> Option<Result<(Reply, usize), Unread>> {
     let (mut input, mut received, mut wanted) = (BytesMut::new(), 0, 0);
     for bytes in reads {
         input.extend_from_slice(bytes);
         received += bytes.len();
-        match read_one(&mut input, request) {
+        match read_one(&mut input, request, dialect) {
             Err(Unread::Short(len)) => {
                 assert!(input.len() == received && len > received, "half a reply was taken");
                 assert!(received <= MAX_LINE || input[..=MAX_LINE].contains(&b'\n'), "a line has no limit");
@@ -79,9 +89,9 @@ fn read<'a>(reads: impl Iterator<Item = &'a [u8]>, request: &Request) -> Option<
     None
 }
 
-fn read_one(input: &mut BytesMut, request: &Request) -> Result<Reply, Unread> {
+fn read_one(input: &mut BytesMut, request: &Request, dialect: Dialect) -> Result<Reply, Unread> {
     if !request.op.is_text_get() {
-        return read_reply(input, request.op);
+        return Reader::new(dialect).reply(input, request).map(|(Read::Proven(reply) | Read::Unproven(reply))| reply);
     }
     read_get_part(input, [&request.key].into_iter()).map(|part| match part {
         GetPart::Hit(_, item) => Reply::Hit(item),
@@ -92,14 +102,17 @@ fn read_one(input: &mut BytesMut, request: &Request) -> Result<Reply, Unread> {
 /// Whatever the server said, the client gets one whole reply or none.
 fn check_relayed(request: &Request, style: Style, reply: &Reply) {
     let wire = written(|out| write_reply(request, style, reply, out));
-    let is_memcacheds = as_sent(&request.clone().into()).op == request.op;
+    let is_memcacheds = as_sent(&request.clone().into()).op == request.op && &request.key[..] != b"noreply";
+    // Only our own opaque would be read again.
+    let has_opaque = request.meta.has(b'O') || matches!(reply, Reply::Meta(meta) if meta.has(b'O'));
     match style {
         _ if wire.is_empty() => {}
         Style::Binary(_) => assert_eq!(wire.len(), 24 + (&wire[8..]).get_u32() as usize),
         // An echoed key or a mended encoding can take a line past what we would read from a server.
-        Style::Plain | Style::Quiet if is_memcacheds && wire.len() <= MAX_LINE => {
+        Style::Plain | Style::Quiet if is_memcacheds && wire.len() <= MAX_LINE && !has_opaque => {
             let mut input = BytesMut::from(&wire[..]);
-            let again = read_one(&mut input, request).unwrap_or_else(|why| panic!("{wire:?} is {why:?}"));
+            let again =
+                read_one(&mut input, request, Dialect::Meta).unwrap_or_else(|why| panic!("{wire:?} is {why:?}"));
             assert_eq!(again.item().map(|item| item.value()), reply.item().map(|item| item.value()));
             assert_eq!(input, if matches!(again, Reply::Hit(_)) { "END\r\n" } else { "" }, "in {wire:?}");
         }

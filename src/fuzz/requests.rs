@@ -6,7 +6,7 @@ use bytes::BytesMut;
 
 use super::{reads, stretched, written};
 use crate::protocol::client::{Command, Parser, Style};
-use crate::protocol::server::write_request;
+use crate::protocol::server::{Dialect, Writer};
 use crate::protocol::translate::to_meta;
 use crate::protocol::{Op, Request};
 
@@ -81,12 +81,19 @@ fn check_sent(request: &Request) {
     if !request.is_sendable() {
         return;
     }
-    let wire = written(|out| write_request(request, out));
-    let mut input = BytesMut::from(&wire[..]);
-    let Some(Command::Route(read, Style::Plain)) = Parser::new(request.value.len()).next(&mut input) else {
-        panic!("{wire:?} is not a command with a reply");
-    };
-    assert!(input.is_empty(), "{wire:?} is more than one command");
-    assert_eq!((read.op, &read.key, &read.value), (request.op, &request.key, &request.value));
-    assert_eq!(written(|out| write_request(&read, out)), wire);
+    for dialect in [Dialect::Current, Dialect::Meta, Dialect::Text].into_iter().filter(|each| each.knows(request.op)) {
+        let write = |request: &Request| written(|out| Writer::new(dialect).request(request, out));
+        let wire = write(request);
+        let mut input = BytesMut::from(&wire[..]);
+        let Some(Command::Route(read, style)) = Parser::new(request.value.len()).next(&mut input) else {
+            panic!("{wire:?} is not a command");
+        };
+        assert_eq!(style, if request.meta.has(b'q') { Style::Quiet } else { Style::Plain }, "in {wire:?}");
+        assert!(input.is_empty(), "{wire:?} is more than one command");
+        assert_eq!((&read.key, &read.value), (&request.key, &request.value));
+        assert_ne!(wire, b"delete noreply\r\n"[..]);
+        if !request.meta.has(b'q') {
+            assert_eq!(write(&read), wire);
+        }
+    }
 }

@@ -94,12 +94,21 @@ impl Account {
 
     /// Records a delete that falls due only if the process dies while the [`Hold`] lasts.
     pub fn hold(self: &Arc<Self>, key: &[u8]) -> (Option<Hold>, BoxFuture<'static, Result<(), Refusal>>) {
+        self.order_hold(key, false)
+    }
+
+    /// The same, for a hold that may last so long that it has to survive the host too.
+    pub fn hold_synced(self: &Arc<Self>, key: &[u8]) -> (Option<Hold>, BoxFuture<'static, Result<(), Refusal>>) {
+        self.order_hold(key, true)
+    }
+
+    fn order_hold(self: &Arc<Self>, key: &[u8], sync: bool) -> (Option<Hold>, BoxFuture<'static, Result<(), Refusal>>) {
         if self.orders.len() >= MAX_ORDERS {
             return (None, backed_up());
         }
         let hold = Some(Hold { account: self.clone(), key: key.into() });
         let (account, key) = (self.clone(), key.into());
-        (hold, confirm(&self.orders, |done| Order::Hold { account, key, done }).boxed())
+        (hold, confirm(&self.orders, move |done| Order::Hold { account, key, sync, done }).boxed())
     }
 
     /// Strikes off what has been `delivered`, and says what is due next.

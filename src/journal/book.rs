@@ -160,6 +160,10 @@ impl Book {
         held.recorded |= record;
     }
 
+    pub fn sync_at_commit(&mut self) {
+        self.unsynced = true;
+    }
+
     pub fn release(&mut self, key: &[u8]) {
         let Some(held) = self.held.get_mut(key) else { return };
         held.count -= 1;

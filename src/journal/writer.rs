@@ -23,7 +23,7 @@ const REPLAY_BATCH: usize = 4096;
 
 pub(super) enum Order {
     Owe { debt: Pending, key: Box<[u8]>, done: Done },
-    Hold { account: Arc<Account>, key: Box<[u8]>, done: Done },
+    Hold { account: Arc<Account>, key: Box<[u8]>, sync: bool, done: Done },
     Release { account: Arc<Account>, key: Box<[u8]> },
     Settle { account: Arc<Account>, delivered: Due, next: oneshot::Sender<Due> },
     Gutter { until: u64, saved: Arc<AtomicU64>, done: Done },
@@ -142,10 +142,13 @@ impl Writer {
                 drop(debt);
                 answer_after_commit(page, admitted, done);
             }),
-            Order::Hold { account, key, done } => self.change(&account, |page| {
+            Order::Hold { account, key, sync, done } => self.change(&account, |page| {
                 // A hold is no reason to flush a server that is well.
                 let fits = entry_len(&key) <= room;
                 page.book.hold(key, fits);
+                if sync {
+                    page.book.sync_at_commit();
+                }
                 if fits { page.waiting.push(done) } else { drop(done.send(Err(Refusal::Full))) }
             }),
             Order::Release { account, key } => self.change(&account, |page| page.book.release(&key)),

@@ -163,6 +163,7 @@ impl Outcome {
     pub fn of(op: Op, reply: &Reply) -> Result<Outcome, Cause> {
         Ok(match (reply, op.class()) {
             (Reply::Hit(_), _) => Outcome::Found,
+            (Reply::Failed(failure), _) if failure.cause == Cause::Declined => return Err(Cause::Remote),
             (Reply::Failed(failure), _) => return Err(failure.cause),
             (Reply::Refused(_), _) => Outcome::Refused,
             (_, Class::Read) if reply.is_success() => Outcome::Found,

@@ -122,6 +122,17 @@ impl Families {
             "Missed deletes that have been delivered.",
             each(|server| server.replayed),
         );
+        let versions =
+            servers.iter().filter_map(|server| Some((label(server, Some(("version", server.version.as_deref()?))), 1)));
+        self.numbers("memrouter_server_info", "The version that the server last gave.", versions);
+        let warnings = servers.iter().flat_map(|server| {
+            server.warnings.iter().map(move |warning| (label(server, Some(("kind", warning.kind.name()))), 1))
+        });
+        self.numbers(
+            "memrouter_server_warning",
+            "1 for each setting or state of the server that needs mending.",
+            warnings,
+        );
 
         let used = || servers.iter().filter_map(|server| Some((server, server.counters.as_deref()?)));
         let each = |pick: fn(&ServerCounters) -> &Counter| {

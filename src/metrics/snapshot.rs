@@ -41,6 +41,9 @@ impl Health {
 #[derive(Debug)]
 pub struct ServerSnapshot {
     pub name: String,
+    /// `None` until it has answered.
+    pub version: Option<String>,
+    pub warnings: Vec<Warning>,
     pub timeout: Duration,
     pub health: Health,
     /// Failures since its last answer.
@@ -52,6 +55,35 @@ pub struct ServerSnapshot {
     pub replayed: u64,
     /// `None` until it has been used, so that a large fleet costs series only for the part in use.
     pub counters: Option<Box<ServerCounters>>,
+}
+
+/// Something about a server that an operator should mend.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Warning {
+    pub kind: WarningKind,
+    /// The rest of a sentence that starts with the server's name.
+    pub text: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WarningKind {
+    NoCas,
+    NoMeta,
+    Extstore,
+    ItemSize,
+    Refusing,
+}
+
+impl WarningKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            WarningKind::NoCas => "no_cas",
+            WarningKind::NoMeta => "no_meta",
+            WarningKind::Extstore => "extstore",
+            WarningKind::ItemSize => "item_size",
+            WarningKind::Refusing => "refusing",
+        }
+    }
 }
 
 /// Times are Unix seconds.

@@ -11,8 +11,11 @@ pub enum Cause {
     Down,
     /// Too much is already waiting for the server.
     Busy,
-    /// The connection broke, or the server answered with an error of its own.
+    /// The connection broke, or a proxy that we take for a server could not reach its own.
     Remote,
+    /// The server is up, and did not do this: it is out of memory or of connections, say, or it lost its
+    /// replies. It is still the key's home, so no other server may take a write in its place.
+    Declined,
     /// A UDP reply did not come whole. It says nothing about the server or the key.
     Lost,
     /// A route turned the request down.
@@ -49,7 +52,7 @@ impl Cause {
             Cause::ConnectError => "connect_error",
             Cause::Down => "down",
             Cause::Busy => "busy",
-            Cause::Remote => "remote_error",
+            Cause::Remote | Cause::Declined => "remote_error",
             Cause::Lost => "udp_loss",
             Cause::Local => "local_error",
             Cause::Journal => "journal_error",
@@ -69,6 +72,8 @@ pub struct Failure {
 
 impl Failure {
     pub const TIMEOUT: Failure = Failure::fixed(Cause::Timeout, "the server did not answer in time");
+    pub const CLOSED: Failure = Failure::fixed(Cause::Remote, "the server closed the connection");
+    pub const NONSENSE: Failure = Failure::fixed(Cause::Remote, "the server's reply does not fit the request");
     pub const DOWN: Failure = Failure::fixed(Cause::Down, "the server is down");
     pub const BUSY: Failure = Failure::fixed(Cause::Busy, "too many requests are waiting for the server");
     pub const BAD_KEY: Failure =
@@ -82,8 +87,16 @@ impl Failure {
         Failure { cause, message: message.to_string().replace(char::is_control, " ").into() }
     }
 
+    pub fn quoting(cause: Cause, line: &[u8]) -> Failure {
+        Failure::new(cause, format!("the server said: {}", line[..line.len().min(200)].escape_ascii()))
+    }
+
     pub fn message(&self) -> &str {
         &self.message
+    }
+
+    pub fn is_out_of_memory(&self) -> bool {
+        self.cause == Cause::Declined && self.message.to_ascii_lowercase().starts_with("out of memory")
     }
 
     /// Whether the fault is the request's or the route file's, so that a miss would hide a mistake.

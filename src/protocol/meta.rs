@@ -1,4 +1,4 @@
-//! The flags and replies of the meta commands, kept as text so that unknown flags pass through.
+//! The flags and replies of the meta commands, kept as text so that writing them is one copy.
 
 use bytes::Bytes;
 use smallvec::SmallVec;
@@ -51,6 +51,15 @@ impl Flags {
         self.0.windows(2).any(|pair| pair == [b' ', letter])
     }
 
+    /// What comes before a flag, the flag with its space, and what comes after. If it is absent, all is before.
+    #[inline]
+    pub(super) fn split_at(&self, letter: u8) -> (&[u8], &[u8], &[u8]) {
+        let Some(start) = self.0.windows(2).position(|pair| pair == [b' ', letter]) else { return (&self.0, &[], &[]) };
+        let (before, rest) = self.0.split_at(start);
+        let (flag, after) = rest.split_at(1 + words::word_len(&rest[1..]));
+        (before, flag, after)
+    }
+
     pub fn unsigned(&self, letter: u8) -> Option<u64> {
         words::unsigned(self.get(letter)?)
     }
@@ -84,9 +93,13 @@ impl Flags {
         }
     }
 
+    #[inline]
     pub(super) fn push(&mut self, letter: u8, token: &[u8]) {
-        self.0.extend_from_slice(&[b' ', letter]);
-        self.0.extend_from_slice(token);
+        self.0.push(b' ');
+        self.0.push(letter);
+        if !token.is_empty() {
+            self.0.extend_from_slice(token);
+        }
     }
 }
 

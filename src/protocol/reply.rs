@@ -56,6 +56,14 @@ pub enum Reply {
 impl Reply {
     pub const MISS: Reply = Reply::Status(Status::NotFound);
 
+    pub const TOO_LARGE: Reply = Reply::Refused(Bytes::from_static(b"SERVER_ERROR object too large for cache"));
+
+    /// Whether a server that is up turned the request down.
+    pub fn is_declined(&self) -> bool {
+        matches!(self, Reply::Refused(line) if line.starts_with(b"SERVER_ERROR"))
+            || self.cause() == Some(Cause::Declined)
+    }
+
     /// Whether a read found its key, or any other command took effect.
     #[inline]
     pub fn is_success(&self) -> bool {
@@ -102,6 +110,20 @@ impl Reply {
                 Some(Item::new(meta.value(), client_flags, cas).with_ttl(ttl))
             }
             _ => None,
+        }
+    }
+
+    /// Changes the CAS in it, if it has one.
+    pub fn map_cas(&mut self, change: impl FnOnce(u64) -> u64) {
+        match self {
+            Reply::Hit(item) => *item = item.with_cas(change(item.cas())),
+            Reply::Written { cas, .. } => *cas = change(*cas),
+            Reply::Meta(meta) => {
+                if let Some(cas) = meta.number(b'c') {
+                    *meta = meta.with_flags(|flags| flags.set_number(b'c', change(cas)));
+                }
+            }
+            _ => {}
         }
     }
 

@@ -21,7 +21,7 @@ pub struct Request {
     /// The item's lifetime; for `lease-get`, the lease's.
     pub ttl: Ttl,
     pub key: Key,
-    /// A meta command's flags, without `q`. A text command has some when it asks for more than text
+    /// A meta command's flags. `q` is among them only on an `ma` with `N`. A text command has some when it asks for more than text
     /// can say, and is then sent as a meta command.
     pub meta: Flags,
     pub origin: Origin,
@@ -108,9 +108,11 @@ impl Request {
 
     fn is_sendable_meta(&self) -> bool {
         let text = self.meta.as_bytes();
-        let most_flags = MAX_WORDS - if self.op == Op::Ms { 3 } else { 2 };
+        // One word is kept for the opaque that every meta command is sent with.
+        let most_flags = MAX_WORDS - if self.op == Op::Ms { 4 } else { 3 };
+        let flags = || self.meta.iter().filter(|flag| flag[0] != b'O').count();
         self.key.fits(self.meta.has(b'b'))
-            && (text.len() <= 2 * most_flags || text.len() <= MAX_FLAG_BYTES && self.meta.iter().count() <= most_flags)
+            && (text.len() <= 2 * most_flags || text.len() <= MAX_FLAG_BYTES && flags() <= most_flags)
     }
 
     /// Whether it takes effect only if the item is still the one that a read returned.
@@ -123,7 +125,7 @@ impl Request {
         if !self.op.is_meta() && matches!(self.op.class(), Class::Store | Class::Touch) || self.op.is_gat() {
             self.ttl = new(self.ttl);
         }
-        if self.op == Op::Ms && !self.meta.has(b'T') {
+        if (self.op == Op::Ms || self.empties_item()) && !self.meta.has(b'T') {
             self.meta.set_number(b'T', Ttl::FOREVER.0);
         }
         for letter in [b'T', b'N'] {
@@ -131,6 +133,35 @@ impl Request {
                 self.meta.set_number(letter, new(Ttl(ttl)).0);
             }
         }
+    }
+
+    /// Whether it is an `md` that leaves a new, empty item in place of the old.
+    pub fn empties_item(&self) -> bool {
+        self.op == Op::Md && self.meta.has(b'x')
+    }
+
+    /// Whether memcached removes the old value when it has no room for this one.
+    pub fn replaces_value(&self) -> bool {
+        matches!(self.op, Op::Set | Op::Ms)
+    }
+
+    /// Whether it stores whatever is there, so that it cannot be the taking of a lock.
+    pub fn is_plain_set(&self) -> bool {
+        self.replaces_value() && !self.meta.has(b'C') && matches!(self.meta.get(b'M'), None | Some(b"S"))
+    }
+
+    /// Whether it is a store that text cannot say, and that must leave the old value if it is refused.
+    #[inline]
+    pub fn is_translated_update(&self) -> bool {
+        self.op.class() == Class::Store
+            && !self.replaces_value()
+            && (self.op == Op::LeaseSet || !self.meta.is_empty() || !self.key.is_spellable())
+    }
+
+    /// Whether its reply has the item's CAS.
+    #[inline]
+    pub fn wants_cas(&self) -> bool {
+        self.op.returns_cas() || self.meta.has(b'c')
     }
 
     /// Whether it only looks, so that its order among others like it does not matter.
@@ -176,11 +207,12 @@ mod tests {
         assert_eq!(capped(Op::Ms, b" F1"), b" F1 T10");
         assert_eq!(capped(Op::Mg, b" N0 v T5"), b" N10 v T5");
         assert_eq!(capped(Op::Md, b""), b"");
+        assert_eq!(capped(Op::Md, b" x"), b" x T10");
     }
 
     #[test]
     fn one_flag_too_many_is_not_sendable() {
-        let mut request = Request::meta(Op::Ms, Key::new(b"k"), Flags::of("ACDFIJLMOPRcfhkl"));
+        let mut request = Request::meta(Op::Ms, Key::new(b"k"), Flags::of("CDEFIJLMOPRcfhkl"));
         assert!(request.is_sendable());
         request.map_ttl(|_| Ttl(1));
         assert!(!request.is_sendable());

@@ -69,7 +69,10 @@ pub fn is_hidden(meta: &MetaReply) -> bool {
 pub fn revealing(request: &Rc<Request>) -> Rc<Request> {
     let mut request = request.clone();
     if request.op == Op::Mg {
-        b"vf".iter().for_each(|&letter| Rc::make_mut(&mut request).meta.set(letter, b""));
+        let flags = &mut Rc::make_mut(&mut request).meta;
+        b"vf".iter().for_each(|&letter| flags.set(letter, b""));
+        // It would keep the value back if it matched.
+        flags.remove(b'C');
     }
     request
 }

@@ -78,6 +78,9 @@ impl BigValue {
             ..chunk(request, Op::Set, number, suffix)
         };
         if let Err(reply) = self.in_batches(chunks.enumerate().map(store), |_| true).await {
+            if request.replaces_value() && reply.is_declined() {
+                self.child.ask(request.sibling(Op::Delete)).await;
+            }
             return reply;
         }
         let mut request = Request { value: index.into(), client_flags: client_flags | INDEX_FLAG, ..request.clone() };

@@ -110,6 +110,8 @@ impl Failover {
     #[inline]
     fn fails_over(&self, request: &Request, reply: &Reply) -> bool {
         let kind = match reply {
+            // The server is up, so its lock or counter is still the real one.
+            Reply::Failed(failure) if failure.cause == Cause::Declined && !request.only_looks() => return false,
             Reply::Failed(failure) => kind_of(failure.cause),
             Reply::Owed => return true,
             _ => return false,
@@ -140,9 +142,9 @@ impl Failover {
 
     fn delete(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
         let mut later = request.clone();
-        if self.gutter.is_some() && request.meta.has(b'I') {
-            // Keeping the value as stale could keep it beyond the cap.
-            b"IT".iter().for_each(|&letter| Rc::make_mut(&mut later).meta.remove(letter));
+        if self.gutter.is_some() && (request.meta.has(b'I') || request.empties_item()) {
+            // A stale value or an empty item could stay beyond the cap.
+            b"ITx".iter().for_each(|&letter| Rc::make_mut(&mut later).meta.remove(letter));
         }
         let requests = std::iter::once(&request).chain(std::iter::repeat(&later));
         let replies =
@@ -174,14 +176,18 @@ impl Failover {
             return Ok(reply);
         }
 
-        // Even `NOT_STORED` from a stand-in tells the client that no old value is left.
-        let settled = reply.is_success() || request.op.writes_value() && !reply.is_error();
+        // Even `NOT_STORED` from a stand-in tells the client that no old value is left, and so does a refused set.
+        let settled = reply.is_success()
+            || request.op.writes_value() && !reply.is_error()
+            || request.replaces_value() && reply.is_declined();
         let clear_gutter = self.outdates_gutter(&request);
         let outdated = (0..self.children.len()).filter(|child| match tries.iter().position(|tried| tried == child) {
             Some(place) if place < failed => settled || place > 0 && clear_gutter,
             // A gutter that timed out may run the write at any later time.
             Some(place) if place == failed => {
-                place > 0 && clear_gutter && reply.cause().is_some_and(|cause| cause != Cause::Down)
+                place > 0
+                    && clear_gutter
+                    && reply.cause().is_some_and(|cause| !matches!(cause, Cause::Down | Cause::Declined))
             }
             _ => settled && clear_gutter,
         });
@@ -258,7 +264,7 @@ fn kind_of(cause: Cause) -> Option<ErrorKind> {
         Cause::ConnectError => ErrorKind::ConnectError,
         Cause::Down => ErrorKind::Tko,
         Cause::Busy => ErrorKind::Busy,
-        Cause::Remote => ErrorKind::RemoteError,
+        Cause::Remote | Cause::Declined => ErrorKind::RemoteError,
         Cause::Local | Cause::BadKey => ErrorKind::LocalError,
         Cause::TryAgain => ErrorKind::TryAgain,
         Cause::Shutdown => ErrorKind::Shutdown,

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, Stream, StreamExt};
+use tokio::sync::watch;
 
 use super::purge::{Reached, purge, unrecorded};
 use super::vote::{Vote, decide};
@@ -23,16 +24,20 @@ type Target = (Handle, Rc<Request>);
 
 pub fn fan_out(context: &Rc<Context>, mode: AllMode, targets: impl Iterator<Item = Target>, to: ReplyTo) {
     let mut targets: Vec<Target> = targets.collect();
+    // Becomes true when a child takes the write, and closes when all have answered.
+    let op = targets.first().map_or(Op::Get, |(_, request)| request.op);
+    let taken = (!matches!(op.class(), Class::Read | Class::Delete)).then(|| watch::Sender::new(false));
     let ask = |(index, (child, request)): (usize, &mut Target)| {
         let reply = child.ask(request.clone());
         // From here on only the key is needed, and only the server's queue has a limit on values.
         if !request.value.is_empty() {
             Rc::make_mut(request).value = Bytes::new();
         }
-        let (context, child, request) = (context.clone(), child.clone(), request.clone());
+        let (context, child, request, taken) = (context.clone(), child.clone(), request.clone(), taken.clone());
         async move {
             let reply = reply.await;
-            if reply.cause().is_none() || matches!(request.op.class(), Class::Read | Class::Delete) {
+            let Some(taken) = taken else { return (index, reply) };
+            if !has_missed(&request, &reply, taken).await {
                 return (index, reply);
             }
             context.counters.count(Event::MissedWrite);
@@ -41,6 +46,20 @@ pub fn fan_out(context: &Rc<Context>, mode: AllMode, targets: impl Iterator<Item
     };
     let pending: FuturesUnordered<_> = targets.iter_mut().enumerate().map(ask).collect();
     tokio::task::spawn_local(Ballot { targets, pending, votes: Vec::new() }.run(mode, to));
+}
+
+/// Whether the child that gave this reply may be left with an old value. One that is up and has
+/// declined an `add` that nobody took still holds the lock, and must keep it.
+async fn has_missed(request: &Request, reply: &Reply, taken: watch::Sender<bool>) -> bool {
+    if reply.is_success() {
+        taken.send_replace(true);
+    }
+    if !reply.is_declined() || request.is_plain_set() {
+        return reply.cause().is_some();
+    }
+    let mut elsewhere = taken.subscribe();
+    drop(taken);
+    elsewhere.wait_for(|taken| *taken).await.is_ok()
 }
 
 struct Ballot<S> {

@@ -38,9 +38,11 @@ mod terminal;
 mod traits;
 mod vote;
 mod warm_up;
+mod warnings;
 
 pub use path::{Path, When};
 pub use router::Router;
+pub use warnings::{Warnings, warnings};
 
 use std::cell::RefCell;
 use std::rc::Rc;

@@ -39,7 +39,7 @@ pub fn severity(reply: &Reply) -> u8 {
         Reply::Refused(_) => 6,
         Reply::Failed(failure) => match failure.cause {
             Cause::Local | Cause::Journal | Cause::BadKey => 5,
-            Cause::Remote | Cause::NoRoute => 4,
+            Cause::Remote | Cause::Declined | Cause::NoRoute => 4,
             Cause::Deadline | Cause::Other => 3,
             _ => 2,
         },

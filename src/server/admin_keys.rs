@@ -57,6 +57,9 @@ fn value(name: &str, argument: Option<&[u8]>, proxy: &Proxy, router: &Router) ->
             flag.ok_or_else(|| format!("options: option {wanted} not found"))?.1.clone()
         }
         ("verbosity", None) => logging::verbosity().to_string(),
+        ("verbosity", Some(_)) if !options.allow_verbosity => {
+            return Err("verbosity: clients may not set it; start the proxy with --enable-verbosity-cmd".into());
+        }
         ("verbosity", Some(level)) => {
             let level = level.parse().map_err(|_| "verbosity: expected a number from 0 to 255")?;
             format!("{} -> {level}", logging::set_verbosity(level))

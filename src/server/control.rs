@@ -49,6 +49,7 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
     fleet.leases_taken.store(estate.leases_taken, Ordering::Relaxed);
     let proxy = Arc::new(Proxy::new(options.clone(), fleet, plan.clone()));
     proxy.fleet.ever_stale().extend(estate.ever_stale);
+    options.backend.runs.0.lock().extend(estate.runs);
     // After an upgrade it is there already.
     if let Some(path) = options.pid_file.as_ref().filter(|_| estate.listeners.is_empty()) {
         let draft = path.with_added_extension("new");
@@ -73,6 +74,7 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
         )?);
     }
     tokio::spawn(proxy.clone().sample_rates());
+    tokio::spawn(proxy.clone().follow_warnings());
     tokio::spawn(memory::give_back_regularly());
     sockets.announce(&options.listen);
     notify(NotifyState::Ready);

@@ -1,5 +1,6 @@
 //! What a process leaves to the next at an upgrade, and how descriptors pass between them.
 
+use std::collections::HashMap;
 use std::env;
 use std::ffi::OsString;
 use std::fs::File;
@@ -10,6 +11,7 @@ use std::path::PathBuf;
 use rustix::io::{FdFlags, fcntl_setfd};
 use serde::{Deserialize, Serialize};
 
+use crate::backend::Run;
 use crate::frontend::Unfinished;
 
 /// The descriptor of the [`Estate`].
@@ -34,6 +36,8 @@ pub struct Estate {
     pub leases_taken: bool,
     /// The servers that have been under a `stale_ttl`.
     pub ever_stale: Vec<String>,
+    /// The latest start of each server that has been met.
+    pub runs: HashMap<String, Run>,
     /// Each file of the routes in force, in case those on disk no longer load.
     pub route_files: Vec<(OsString, Vec<u8>)>,
 }

@@ -47,6 +47,7 @@ pub struct Options {
     /// `None` for as many as there are descriptors for.
     pub max_clients: Option<usize>,
     pub allow_flush: bool,
+    pub allow_verbosity: bool,
     /// How often the route file is looked at.
     pub reload_every: Option<Duration>,
     /// How often DNS is asked for a pool's members.

@@ -15,9 +15,12 @@ use crate::backend::Fleet;
 use crate::config::Plan;
 use crate::metrics::{self, Rates, Reloads, Snapshot, Watchers, WorkerCounters};
 use crate::protocol::{Key, unix_now};
+use crate::route::{self, Warnings};
 
 /// How long a worker may take to answer `/healthz`.
 const ALIVE_WITHIN: Duration = Duration::from_secs(2);
+/// The servers of a pool are met at about the same time, and are judged together.
+const WARNINGS_GAP: Duration = Duration::from_millis(100);
 
 pub struct Proxy {
     pub options: Arc<Options>,
@@ -29,6 +32,7 @@ pub struct Proxy {
     plan: Mutex<Arc<Plan>>,
     reloads: Mutex<Reloads>,
     rates: Mutex<Rates>,
+    warnings: Mutex<Warnings>,
     started: u64,
 }
 
@@ -44,6 +48,7 @@ impl Proxy {
             plan: Mutex::new(plan),
             reloads: Mutex::new(Reloads { last_attempt: started, last_success: started, ..Reloads::default() }),
             rates: Mutex::new(Rates::new(Instant::now())),
+            warnings: Mutex::default(),
             started,
         }
     }
@@ -54,6 +59,7 @@ impl Proxy {
 
     pub fn set_plan(&self, plan: Arc<Plan>) {
         *self.plan.lock() = plan;
+        self.options.backend.news.notify_one();
     }
 
     pub fn set_ready(&self, ready: bool) {
@@ -79,6 +85,24 @@ impl Proxy {
         metrics::stats(group, &self.snapshot(), &self.rates.lock(), Instant::now())
     }
 
+    /// Keeps the warnings about servers current, and logs each when it first applies.
+    pub async fn follow_warnings(self: Arc<Self>) {
+        loop {
+            self.options.backend.news.notified().await;
+            let found = route::warnings(&self.plan(), &self.fleet);
+            let known = self.warnings.lock().clone();
+            for (server, warnings) in &found {
+                let is_new = |warning: &&_| known.get(server).is_none_or(|known| !known.contains(warning));
+                warnings
+                    .iter()
+                    .filter(is_new)
+                    .for_each(|warning| tracing::warn!(server, "the server {}", warning.text));
+            }
+            *self.warnings.lock() = found;
+            tokio::time::sleep(WARNINGS_GAP).await;
+        }
+    }
+
     pub async fn sample_rates(self: Arc<Self>) {
         loop {
             tokio::time::sleep(Rates::PERIOD).await;
@@ -90,10 +114,14 @@ impl Proxy {
 
 impl Observed for Proxy {
     fn snapshot(&self) -> Snapshot {
+        let (mut servers, warnings) = (self.fleet.snapshot(), self.warnings.lock());
+        for server in &mut servers {
+            server.warnings.extend(warnings.get(&server.name).into_iter().flatten().cloned());
+        }
         Snapshot {
             totals: WorkerCounters::sum(&self.counters),
             workers: self.counters.len(),
-            servers: self.fleet.snapshot(),
+            servers,
             journal_bytes: self.fleet.journal.bytes(),
             journal_max_bytes: self.options.journal.max_bytes,
             journal_durable: self.fleet.journal.durable,

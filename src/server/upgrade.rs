@@ -78,6 +78,7 @@ pub async fn hand_over(
         return Ok(());
     }
     estate.ever_stale = proxy.fleet.ever_stale().iter().cloned().collect();
+    estate.runs = proxy.options.backend.runs.0.lock().clone();
     estate.route_files =
         proxy.plan().sources.contents.iter().map(|(path, bytes)| (path.into(), bytes.clone())).collect();
     let haunted = proxy.fleet.haunted_servers();

@@ -72,7 +72,8 @@ impl Target {
         for key in keys {
             commands.extend_from_slice(b"delete ");
             commands.extend_from_slice(key);
-            commands.extend_from_slice(b"\r\n");
+            // Newer memcached takes `delete noreply` for a delete that wants no reply.
+            commands.extend_from_slice(if **key == *b"noreply" { b" 0\r\n" } else { b"\r\n" });
         }
         // Both at once, or each side could fill its buffers and wait for the other.
         let (replies, mut requests) = connection.split();

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use crate::checker::{Event, Span};
-use crate::support::Client;
+use crate::support::{Client, keys};
 
 /// Few enough that clients collide, and enough that a key often goes unchanged through a fault.
 const KEYS: usize = 400;
@@ -19,15 +19,16 @@ pub enum Style {
 
 struct Recorder {
     number: u64,
+    large: usize,
     random: fastrand::Rng,
     history: Vec<Event>,
     /// The key, the start of the command that fills it, and the miss.
     pending_fill: Option<(usize, String, Span)>,
 }
 
-pub fn run(address: &str, style: Style, number: u64, seed: u64, done: &AtomicBool) -> Vec<Event> {
+pub fn run(address: &str, style: Style, large: usize, number: u64, seed: u64, done: &AtomicBool) -> Vec<Event> {
     let random = fastrand::Rng::with_seed(seed << 8 | number);
-    let mut recorder = Recorder { number, random, history: Vec::new(), pending_fill: None };
+    let mut recorder = Recorder { number, large, random, history: Vec::new(), pending_fill: None };
     while !done.load(Ordering::Relaxed) {
         let Ok(mut client) = Client::try_connect(address) else {
             std::thread::sleep(Duration::from_millis(2));
@@ -56,7 +57,7 @@ fn timed(client: &mut Client, command: &str) -> (Option<String>, Span) {
 }
 
 fn value_in(reply: &str) -> Option<String> {
-    reply.starts_with("VA").then(|| reply.split('|').nth(1).unwrap().into())
+    reply.starts_with("VA").then(|| reply.split('|').nth(1).unwrap().trim_end().into())
 }
 
 impl Recorder {
@@ -64,6 +65,7 @@ impl Recorder {
     fn step(&mut self, client: &mut Client, style: Style) -> Option<()> {
         let (key, value) = (self.random.usize(..KEYS), format!("{}.{}", self.number, self.history.len()));
         let fill = self.pending_fill.take_if(|(pending, ..)| *pending == key || self.random.u8(..4) == 0);
+        let padded = value.clone() + &" ".repeat(if self.random.u8(..6) == 0 { self.large } else { 0 });
         let (command, value) = match (fill, self.random.u8(..20)) {
             (Some((key, command, span)), _) => {
                 let command = format!("{command} 0 0 {}|{value}", value.len());
@@ -72,14 +74,28 @@ impl Recorder {
             }
             (_, 0) => (format!("delete key{key}"), None),
             (_, 1) => (format!("md key{key}"), None),
-            (_, 2) => (format!("ms key{key} {}|{value}", value.len()), Some(value)),
-            (_, 3..6) => (format!("set key{key} 0 0 {}|{value}", value.len()), Some(value)),
+            (_, 2) => (format!("ms key{key} {}|{padded}", padded.len()), Some(value)),
+            (_, 3..6) => (format!("set key{key} 0 0 {}|{padded}", padded.len()), Some(value)),
+            _ if self.random.u8(..100) == 0 => return self.read_many(client),
             _ => return self.read(client, key, style),
         };
         let (reply, span) = timed(client, &command);
-        let acknowledged = matches!(reply.as_deref(), Some("STORED" | "DELETED" | "NOT_FOUND" | "HD" | "NF"));
+        // A set that is too large removes the old value.
+        let removed = reply.as_deref() == Some("SERVER_ERROR object too large for cache");
+        let acknowledged =
+            removed || matches!(reply.as_deref(), Some("STORED" | "DELETED" | "NOT_FOUND" | "HD" | "NF"));
         self.history.push(Event::Change { key, value, span, acknowledged });
         reply.map(drop)
+    }
+
+    /// Wide enough for a server with few buffers to throw its replies away.
+    fn read_many(&mut self, client: &mut Client) -> Option<()> {
+        let (reply, span) = timed(client, &format!("get {}", keys("key", KEYS).join(" ")));
+        for hit in reply?.split("VALUE key").skip(1) {
+            let (key, value) = (hit.split(' ').next().unwrap(), hit.split('|').nth(1).unwrap().trim_end());
+            self.history.push(Event::Read { key: key.parse().unwrap(), value: value.into(), span });
+        }
+        Some(())
     }
 
     fn read(&mut self, client: &mut Client, key: usize, style: Style) -> Option<()> {

@@ -170,7 +170,7 @@ fn a_cas_from_one_server_is_not_accepted_by_another() {
     rig.servers[0].start_again();
     rig.restore(0);
     client.set("k", "v");
-    assert_eq!(client.last_word("gets k"), owners, "the restarted server uses the number again");
+    assert_eq!(rig.servers[0].client().last_word("gets k"), owners, "the restarted server uses the number again");
     assert_eq!(client.ask(&format!("cas k 0 0 1 {gutters}|x")), "EXISTS");
 }
 

@@ -93,13 +93,20 @@ fn admin_keys_describe_the_proxy_and_a_keys_way() {
     );
     assert_eq!((admin("config_file"), admin("config_md5_digest").len()), ("routes.json".into(), 32));
     assert_eq!(serde_json::from_str::<serde_json::Value>(&admin("preprocessed_config")).unwrap()["route"]["ttl"], 600);
-    assert_eq!(
-        (admin("verbosity(2)"), admin("nonsense")),
-        ("1 -> 2".into(), "ERROR: unknown command: nonsense".into())
-    );
+    assert_eq!(admin("nonsense"), "ERROR: unknown command: nonsense");
     rig.cut(0);
     rig.client().ask("delete k");
     assert_eq!(admin("route(get,k)"), rig.name(1));
+}
+
+#[test]
+fn a_client_sets_the_log_level_only_where_a_flag_lets_it() {
+    let commands = "verbosity 2|get __mcrouter__.verbosity(2)|get __mcrouter__.verbosity";
+    let replies = Rig::start(1, "PoolRoute|a", &[]).client().ask(commands);
+    assert!(replies.starts_with("OK|") && replies.contains("--enable-verbosity-cmd"), "{replies}");
+    assert!(replies.ends_with("|1|END"), "{replies}");
+    let replies = Rig::start(1, "PoolRoute|a", &["--enable-verbosity-cmd"]).client().ask(commands);
+    assert!(replies.contains("|1 -> 2|") && replies.ends_with("|2|END"), "{replies}");
 }
 
 #[test]

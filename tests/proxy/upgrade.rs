@@ -34,7 +34,7 @@ fn signal_and_wait_for(proxy: &Proxy, line: &str) {
     wait_until(&format!("the log says {line:?}"), || proxy.log().matches(line).count() > before);
 }
 
-fn upgrade(proxy: &Proxy) {
+pub fn upgrade(proxy: &Proxy) {
     signal_and_wait_for(proxy, "listening");
 }
 

@@ -114,6 +114,11 @@ pub fn free_port() -> u16 {
     }
 }
 
+/// A number from the environment, with which a script asks for a test's long form.
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().expect(name))
+}
+
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     let started = Instant::now();

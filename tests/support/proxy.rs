@@ -151,6 +151,11 @@ impl Proxy {
         self.series("server_outstanding_requests").iter().sum()
     }
 
+    /// Requests that servers have failed.
+    pub fn server_errors(&self) -> u64 {
+        self.series("server_errors_total").iter().sum()
+    }
+
     fn series(&self, start: &str) -> Vec<u64> {
         let (page, start) = (self.page("/metrics"), format!("memrouter_{start}"));
         let value = |line: &str| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap() as u64;

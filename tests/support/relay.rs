@@ -19,6 +19,8 @@ struct State {
     cut: AtomicBool,
     /// The next reply is cut in half, and the wire with it.
     cut_next_reply: AtomicBool,
+    /// The next reply is lost, and its connection closed. New ones work.
+    hang_up_at_next_reply: AtomicBool,
     /// Requests on the connections before this one are held back.
     held_below: AtomicUsize,
     sockets: Mutex<Vec<TcpStream>>,
@@ -48,6 +50,10 @@ impl Relay {
 
     pub fn cut_in_the_next_reply(&self) {
         self.state.cut_next_reply.store(true, SeqCst);
+    }
+
+    pub fn hang_up_at_the_next_reply(&self) {
+        self.state.hang_up_at_next_reply.store(true, SeqCst);
     }
 
     /// Delays what is sent on the connections that are open now. New ones work.
@@ -106,6 +112,10 @@ impl State {
         });
         thread::spawn(move || {
             pump(far, near_out, |bytes, to| {
+                if replies.hang_up_at_next_reply.swap(false, SeqCst) {
+                    to.shutdown(Shutdown::Both).ok();
+                    return 0;
+                }
                 if !replies.cut_next_reply.swap(false, SeqCst) {
                     return bytes.len();
                 }

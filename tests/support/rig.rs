@@ -29,12 +29,21 @@ impl Rig {
         Rig::with(servers, flags, |addresses| route_file(addresses, route))
     }
 
+    /// The same over these servers.
+    pub fn on(servers: impl Into<Vec<Memcached>>, route: &str, flags: &[&str]) -> Rig {
+        Rig::over(servers.into(), flags, |addresses| route_file(addresses, route))
+    }
+
     /// A file from `routes/`, whose servers are 127.0.0.1:11221 and up.
     pub fn from_file(name: &str, flags: &[&str]) -> Rig {
+        Rig::from_file_on(Memcached::start, name, flags)
+    }
+
+    pub fn from_file_on(server: impl Fn() -> Memcached, name: &str, flags: &[&str]) -> Rig {
         let text = fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("routes").join(name)).unwrap();
         let written = |server: usize| format!("\"127.0.0.1:{}\"", 11221 + server);
         let servers = (0..).take_while(|&server| text.contains(&written(server))).count();
-        Rig::with(servers, flags, |addresses| {
+        Rig::over((0..servers).map(|_| server()).collect(), flags, |addresses| {
             let text = (0..servers).fold(text.clone(), |text, server| {
                 text.replace(&written(server), &json!(addresses[server]).to_string())
             });

@@ -68,6 +68,9 @@ function verdict(status) {
   }
   if (sick.length > 3) say("down", `In all, ${sick.length} of ${servers.size} servers are out.`);
   if (sick.length === 0) say("up", servers.size === 1 ? "The server is up." : `All ${servers.size} servers are up.`);
+  const warnings = [...servers.values()].flatMap(({ name, warnings }) => warnings.map((text) => `${name} ${text}.`));
+  for (const warning of warnings.slice(0, 5)) say("replaying", warning);
+  if (warnings.length > 5) say("replaying", `The log has ${warnings.length - 5} more warnings about servers.`);
 
   const now = status.history.at(-1);
   if (now?.gutter_requests > 0) {
@@ -103,6 +106,7 @@ function pools(status, earlier, seconds) {
         server.state === "up" ? "" : "sick",
         element("td", "left", index > 0 ? "" : pool.name, element("span", "faint", index === 0 && pool.gutter && pool.name !== "gutter" ? " (gutter)" : "")),
         element("td", "name", server.name),
+        element("td", "left", server.version ?? "–"),
         element("td", `left ${server.state}`, server.state),
         element("td", "", rate("requests")),
         element("td", grown("errors") > 0 ? "down" : "", rate("errors")),
@@ -114,7 +118,7 @@ function pools(status, earlier, seconds) {
     const rest = more > 0 ? [element("tr", "", element("td", ""), element("td", "left faint", `and ${more} more`))] : [];
     return [...servers.slice(0, ROWS_FOR_A_POOL).map(row), ...rest];
   });
-  const headings = [["Pool", "left"], ["Server", "left"], ["State", "left"], ["Requests/s"], ["Errors/s"], ["Mean latency"], ["Deletes owed"]];
+  const headings = [["Pool", "left"], ["Server", "left"], ["Version", "left"], ["State", "left"], ["Requests/s"], ["Errors/s"], ["Mean latency"], ["Deletes owed"]];
   byId("pools").replaceChildren(table(headings, rows));
 }
 

@@ -27,6 +27,7 @@ const NOT_A_NUMBER: Error = (0x06, "Non-numeric server-side value for incr or de
 const UNKNOWN: Error = (0x81, "Unknown command");
 /// memcached without SASL gives this status too, and some clients then carry on without it.
 const NO_SASL: Error = (0x81, "memrouter does not support SASL; connect without credentials");
+const OUT_OF_MEMORY: Error = (0x82, "Out of memory allocating item");
 const INTERNAL_ERROR: u16 = 0x84;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -222,6 +223,7 @@ impl Echo {
             (Reply::Hit(item), _) => {
                 return self.write(0, item.cas(), &item.client_flags().to_be_bytes(), key, &item.value(), out);
             }
+            (Reply::Failed(failure), _) if failure.is_out_of_memory() => OUT_OF_MEMORY,
             (Reply::Failed(failure), _) => return self.write_failure(failure, out),
             (Reply::Refused(line), _) if line.starts_with(b"SERVER_ERROR") => TOO_LARGE,
             (Reply::Refused(_), Class::Arithmetic) => NOT_A_NUMBER,

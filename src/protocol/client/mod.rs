@@ -73,8 +73,6 @@ enum Line {
     Whole(Command),
     /// A data block of this length follows.
     Store(Rc<Request>, Style, usize),
-    /// An error, and the length of a data block to skip.
-    Skip(&'static str, usize),
 }
 
 impl Line {

@@ -5,9 +5,9 @@ use std::rc::Rc;
 use bytes::{Buf, Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
-use super::{BAD_EXPTIME, BAD_FORMAT, Command, ERROR, Line, Style, TOO_LARGE, binary, meta, text};
+use super::{BAD_EXPTIME, BAD_FORMAT, Command, ERROR, Line, Style, TOO_LARGE, binary, block_len, meta, text};
 use crate::protocol::words::{self, Words};
-use crate::protocol::{Key, Op, Request, Ttl, take};
+use crate::protocol::{Class, Key, Op, Request, Ttl, take};
 
 /// The longest get: 20,000 keys of the greatest length take 5 MB.
 const MAX_GET_LINE: usize = 8 << 20;
@@ -142,11 +142,13 @@ impl Parser {
             None => text::parse_keyless(name, words),
         };
         match line {
+            Line::Whole(refusal @ Command::Answer(_)) if let Some(len) = announced_len(&input[..newline]) => {
+                Some(self.skip(input, consumed, len, refusal))
+            }
             Line::Whole(command) => {
                 input.advance(consumed);
                 Some(command)
             }
-            Line::Skip(answer, len) => Some(self.skip(input, consumed, len, Command::answer(answer))),
             Line::Store(request, style, len) if len > self.max_value => {
                 Some(self.skip(input, consumed, len, too_large(&request, style)))
             }
@@ -218,6 +220,20 @@ impl Parser {
         self.state = State::Skip { left: len + 2 };
         command
     }
+}
+
+/// The length of the value behind a store's line, however wrong the rest of the line is. memcached
+/// runs some refused values as commands; we never do, if we can tell where they end.
+#[cold]
+fn announced_len(line: &[u8]) -> Option<usize> {
+    let mut words = Words(line);
+    let words_before = match Op::from_name(words.next()?)? {
+        Op::Ms => 1,
+        Op::LeaseSet => 4,
+        op if op.class() == Class::Store => 3,
+        _ => return None,
+    };
+    block_len(words.nth(words_before)?)
 }
 
 /// Checks a get. Returns its lifetime, how far before the line's end its keys start, and their length.

@@ -15,6 +15,8 @@ pub fn write_reply(request: &Request, style: Style, reply: &Reply, out: &mut Out
             item.write_block(&request.key, request.op.returns_cas(), out);
             end_get(style, out);
         }
+        // The server was given the `q`, and has chosen to answer.
+        (Style::Quiet, Reply::Meta(reply)) if request.meta.has(b'q') => write_meta(request, Style::Plain, reply, out),
         (Style::Plain | Style::Quiet, Reply::Meta(reply)) => write_meta(request, style, reply, out),
         _ => write_other(request, style, reply, out),
     }

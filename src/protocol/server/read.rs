@@ -1,61 +1,20 @@
-//! Requests to memcached, and its replies.
-//!
-//! Every request written here gets exactly one reply: `noreply` and `q` never reach a server.
+//! A server's replies, and whether each is the one that is due.
+
+use std::ops::Range;
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use super::words::{Words, decimal, line_len, spaced_decimal, word_len};
-use super::{Cause, Class, Code, Failure, Item, Key, LARGE_VALUE, MetaReply, Op, Output, Reply, Request, Status, take};
+use super::Dialect;
+use super::opaque::Opaque;
+use crate::protocol::words::{Words, decimal, line_len, spaced_decimal, word_len};
+use crate::protocol::{
+    Cause, Class, Code, Failure, Item, Key, LARGE_VALUE, MetaReply, Op, Reply, Request, Status, take,
+};
 
 /// memcached's own reply lines stay under 1 KiB.
 const MAX_LINE: usize = 8 * 1024;
 /// The largest item that memcached can be set to hold.
 const MAX_VALUE: u64 = 1 << 30;
-
-/// Writes a request that [`Request::is_sendable`], and that memcached knows.
-#[inline]
-pub fn write_request(request: &Request, out: &mut Output) {
-    let op = request.op;
-    out.put(op.name().as_bytes());
-    if op.is_gat() {
-        out.put_number(request.ttl.0);
-    }
-    out.put(b" ");
-    if request.meta.has(b'b') {
-        out.put(request.key.to_base64().as_bytes());
-    } else {
-        out.put(&request.key);
-    }
-    match (op, op.class()) {
-        (Op::Ms, _) => out.put_number(request.value.len()),
-        (_, Class::Store) => {
-            out.put_number(request.client_flags);
-            out.put_number(request.ttl.0);
-            out.put_number(request.value.len());
-        }
-        (Op::Touch, _) => out.put_number(request.ttl.0),
-        _ => {}
-    }
-    if matches!(op, Op::Cas | Op::Incr | Op::Decr) {
-        out.put_number(request.number);
-    }
-    out.put(request.meta.as_bytes());
-    out.put(b"\r\n");
-    if op.class() == Class::Store {
-        out.put_value(&request.value);
-        out.put(b"\r\n");
-    }
-}
-
-/// Writes one `get` or `gets` line for many keys.
-pub fn write_gets<'a>(op: Op, keys: impl Iterator<Item = &'a Key>, out: &mut Output) {
-    out.put(op.name().as_bytes());
-    for key in keys {
-        out.put(b" ");
-        out.put(key);
-    }
-    out.put(b"\r\n");
-}
 
 /// Why no reply could be read.
 #[derive(Debug, PartialEq, Eq)]
@@ -89,21 +48,18 @@ pub fn read_get_part<'a>(input: &mut BytesMut, mut asked: impl Iterator<Item = &
     Ok(GetPart::Hit(position, Item::from_block(block, header as u16, key_len, client_flags as u32, cas)))
 }
 
-/// Splits off the start of `input` if that is a whole hit for `request`, neither empty nor large.
+/// Splits off the start of `input` if that is a whole hit for a text get, neither empty nor large.
 #[inline]
 pub fn plain_hit<'a>(input: &'a [u8], request: &Request) -> Option<(&'a [u8], &'a [u8])> {
-    let (len, value) = match request.op {
-        Op::Mg => {
-            let (len, flags @ [b' ' | b'\r', ..]) = spaced_decimal(input.strip_prefix(b"VA")?)? else { return None };
-            (len, flags.get(line_len(flags)..)?.strip_prefix(b"\r\n")?)
-        }
-        op if op.is_text_get() => {
-            let (_flags, rest) = spaced_decimal(input.strip_prefix(b"VALUE ")?.strip_prefix(&request.key[..])?)?;
-            let (len, rest) = spaced_decimal(rest)?;
-            (len, if op.returns_cas() { spaced_decimal(rest)?.1 } else { rest }.strip_prefix(b"\r\n")?)
-        }
-        _ => return None,
-    };
+    let (_flags, rest) = spaced_decimal(input.strip_prefix(b"VALUE ")?.strip_prefix(&request.key[..])?)?;
+    let (len, rest) = spaced_decimal(rest)?;
+    let value = if request.op.returns_cas() { spaced_decimal(rest)?.1 } else { rest }.strip_prefix(b"\r\n")?;
+    split_small_value(input, value, len)
+}
+
+/// Splits `input` after a value of `len` bytes, with which `value` starts.
+#[inline]
+fn split_small_value<'a>(input: &'a [u8], value: &[u8], len: u64) -> Option<(&'a [u8], &'a [u8])> {
     if input.len() - value.len() > MAX_LINE + 1 {
         return None;
     }
@@ -131,24 +87,174 @@ fn read_get_end(input: &mut BytesMut) -> Result<GetPart, Unread> {
     Ok(GetPart::End(end))
 }
 
-/// Reads the reply to anything but a text get.
+/// Reads the `END` of a get whose last key was a hit.
 #[inline]
-pub fn read_reply(input: &mut BytesMut, op: Op) -> Result<Reply, Unread> {
-    let line = line(input)?;
-    let consumed = line.len() + 2;
-    let mut words = Words(line);
-    if op.is_meta()
-        && let Some(code) = words.next().and_then(Code::parse)
-        && answers_meta(code, op)
-    {
-        let len = match code {
-            Code::Value => Some(words.next().and_then(decimal).ok_or(Unread::Nonsense)?),
-            _ => None,
-        };
-        let flags = (line.len() - words.0.len()) as u16..line.len() as u16;
-        let end = len.map_or(Ok(consumed), |len| block_end(input, consumed, len))?;
-        return Ok(Reply::Meta(MetaReply { code, wire: take(input, 0..end, end), flags }));
+pub fn read_end(input: &mut BytesMut) -> Result<(), Unread> {
+    if !input.starts_with(b"END\r\n") {
+        return Err(line(input).err().unwrap_or(Unread::Nonsense));
     }
+    input.advance(5);
+    Ok(())
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Read {
+    /// It had the request's opaque, so it is that request's, and so was every reply before it.
+    Proven(Reply),
+    /// It would fit other requests too.
+    Unproven(Reply),
+}
+
+/// Reads from one connection, in step with its [`Writer`](super::Writer).
+pub struct Reader {
+    dialect: Dialect,
+    opaque: Opaque,
+}
+
+impl Reader {
+    pub fn new(dialect: Dialect) -> Reader {
+        Reader { dialect, opaque: Opaque::default() }
+    }
+
+    /// Reads the reply to anything but a text get.
+    #[inline]
+    pub fn reply(&mut self, input: &mut BytesMut, request: &Request) -> Result<Read, Unread> {
+        let command = self.dialect.command(request);
+        if !command.is_meta() {
+            return match read_text(input, command)? {
+                Reply::Status(Status::Touched) if request.op == Op::Delete => Ok(Reply::Status(Status::Deleted)),
+                reply => Ok(reply),
+            }
+            .map(Read::Unproven);
+        }
+        let read = self.meta_reply(input, command, request)?;
+        if command != Op::Me {
+            self.opaque.advance();
+        }
+        Ok(read)
+    }
+
+    /// Reads a fence's reply, and returns whether that proves the replies before it.
+    pub fn fence(&mut self, input: &mut BytesMut) -> Result<bool, Unread> {
+        let (line, numbered) = (line(input)?, self.dialect.numbers_fences());
+        // twemproxy passes `version` to one of its servers, which may be down.
+        let fits = match numbered {
+            true => is_fence(line, self.opaque),
+            false => line.starts_with(b"VERSION ") || line.starts_with(b"SERVER_ERROR"),
+        };
+        if !fits {
+            return Err(Unread::Nonsense);
+        }
+        input.advance(line.len() + 2);
+        if numbered {
+            self.opaque.advance();
+        }
+        Ok(numbered)
+    }
+
+    /// Splits off the start of `input` if that is a whole hit for an `mg`, neither empty nor large. It
+    /// comes in three parts, with the client's opaque for ours. [`Reader::pass_hit`] then moves on.
+    #[inline]
+    pub fn meta_hit<'a>(&self, input: &'a [u8], request: &'a Request) -> Option<([&'a [u8]; 3], &'a [u8])> {
+        let (len, flags @ [b' ', ..]) = spaced_decimal(input.strip_prefix(b"VA")?)? else { return None };
+        let (line, rest) = input.split_at(input.len() - flags.len() + line_len(flags));
+        let (hit, after) = split_small_value(input, rest.strip_prefix(b"\r\n")?, len)?;
+        let ours = self.opaque.find(line)?;
+        Some(([&hit[..ours.start], request.meta.split_at(b'O').1, &hit[ours.end..]], after))
+    }
+
+    #[inline]
+    pub fn pass_hit(&mut self) {
+        self.opaque.advance();
+    }
+
+    #[inline]
+    fn meta_reply(&self, input: &mut BytesMut, command: Op, request: &Request) -> Result<Read, Unread> {
+        let line = line(input)?;
+        if request.meta.has(b'q') && self.is_next_fence(line) {
+            return Ok(Read::Unproven(Reply::Status(Status::Stored)));
+        }
+        let (mut words, consumed) = (Words(line), line.len() + 2);
+        let Some(code) = words.next().and_then(Code::parse).filter(|code| answers_meta(*code, command)) else {
+            let error = error(line)?;
+            input.advance(consumed);
+            return Ok(Read::Unproven(error));
+        };
+        let end = match code {
+            Code::Value => block_end(input, consumed, words.next().and_then(decimal).ok_or(Unread::Nonsense)?)?,
+            _ => consumed,
+        };
+        let (flags, ours) =
+            (line.len() - words.0.len()..line.len(), self.opaque.find(line).filter(|_| command != Op::Me));
+        // extstore leaves the opaque out of a miss on flash, and early releases out of any.
+        let may_lack_it = command == Op::Me
+            || line == b"EN"
+            || self.dialect != Dialect::Current && !words.any(|word| word[0] == b'O');
+        if ours.is_none() && !may_lack_it {
+            return Err(Unread::Nonsense);
+        }
+        let reply = match request.op.is_meta() {
+            true => Reply::Meta(take_meta(input, code, flags, end, ours.clone(), request.meta.split_at(b'O').1)),
+            false => {
+                input.advance(end);
+                Reply::Status(as_status(code, request.op))
+            }
+        };
+        Ok(if ours.is_some() { Read::Proven(reply) } else { Read::Unproven(reply) })
+    }
+
+    /// Whether the line answers the fence behind the request whose turn it is.
+    fn is_next_fence(&self, line: &[u8]) -> bool {
+        let mut next = self.opaque;
+        next.advance();
+        if self.dialect.numbers_fences() { is_fence(line, next) } else { line.starts_with(b"VERSION ") }
+    }
+}
+
+fn is_fence(line: &[u8], opaque: Opaque) -> bool {
+    matches!(line.split_at_checked(2), Some((b"NF" | b"HD", flag)) if flag == opaque.flag())
+}
+
+/// Takes a reply of `end` bytes, with `theirs` in place of our opaque.
+fn take_meta(
+    input: &mut BytesMut,
+    code: Code,
+    flags: Range<usize>,
+    end: usize,
+    ours: Option<Range<usize>>,
+    theirs: &[u8],
+) -> MetaReply {
+    let (ours, theirs) = ours.map_or((0..0, &[][..]), |ours| (ours, theirs));
+    let flags = flags.start as u16..(flags.end - ours.len() + theirs.len()) as u16;
+    let wire = match ours.len().checked_sub(theirs.len()) {
+        // Moving the start of the line spares copying a large value.
+        Some(spare) => {
+            input.copy_within(..ours.start, spare);
+            input[ours.start + spare..ours.end].copy_from_slice(theirs);
+            take(input, spare..end, end)
+        }
+        None => {
+            let wire = [&input[..ours.start], theirs, &input[ours.end..end]].concat();
+            input.advance(end);
+            wire.into()
+        }
+    };
+    MetaReply { code, wire, flags }
+}
+
+/// The reply to a `set` or `delete` that was sent as a meta command.
+fn as_status(code: Code, op: Op) -> Status {
+    match code {
+        Code::Done if op == Op::Delete => Status::Deleted,
+        Code::Done => Status::Stored,
+        Code::NotStored => Status::NotStored,
+        Code::Exists => Status::Exists,
+        _ => Status::NotFound,
+    }
+}
+
+fn read_text(input: &mut BytesMut, op: Op) -> Result<Reply, Unread> {
+    let line = line(input)?;
     let status = Status::ALL.into_iter().find(|status| status.word() == line && answers_text(*status, op));
     let reply = match (status, op) {
         (Some(status), _) => Reply::Status(status),
@@ -157,7 +263,7 @@ pub fn read_reply(input: &mut BytesMut, op: Op) -> Result<Reply, Unread> {
         }
         (None, _) => error(line)?,
     };
-    input.advance(consumed);
+    input.advance(line.len() + 2);
     Ok(reply)
 }
 
@@ -178,13 +284,12 @@ fn answers_meta(code: Code, op: Op) -> bool {
 }
 
 fn answers_text(status: Status, op: Op) -> bool {
-    !op.is_meta()
-        && match status {
-            Status::Stored | Status::NotStored | Status::Exists => op.class() == Class::Store,
-            Status::Deleted => op == Op::Delete,
-            Status::Touched => op == Op::Touch,
-            Status::NotFound => true,
-        }
+    match status {
+        Status::Stored | Status::NotStored | Status::Exists => op.class() == Class::Store,
+        Status::Deleted => op == Op::Delete,
+        Status::Touched => op == Op::Touch,
+        Status::NotFound => true,
+    }
 }
 
 /// The first line, without its CRLF.
@@ -217,12 +322,21 @@ fn error(line: &[u8]) -> Result<Reply, Unread> {
         return Ok(Reply::Refused(Bytes::copy_from_slice(line)));
     }
     let message = line.strip_prefix(b"SERVER_ERROR").ok_or(Unread::Nonsense)?;
-    Ok(Failure::new(Cause::Remote, String::from_utf8_lossy(message).trim_start()).into())
+    Ok(Failure::new(Cause::Declined, String::from_utf8_lossy(message).trim_start()).into())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::protocol::Flags;
+
+    fn request(op: Op, flags: &str) -> Request {
+        Request { meta: Flags::from_text(flags.as_bytes()), ..Request::new(op, Key::new(b"a")) }
+    }
+
+    fn reply(input: &str, op: Op, flags: &str) -> Result<Read, Unread> {
+        Reader::new(Dialect::Current).reply(&mut input.into(), &request(op, flags))
+    }
 
     fn get_part(input: &str, asked: &[&str]) -> Result<GetPart, Unread> {
         let asked: Vec<Key> = asked.iter().map(|key| Key::new(key.as_bytes())).collect();
@@ -246,10 +360,35 @@ mod tests {
         {
             assert_eq!(get_part(bad, &["a"]), Err(Unread::Nonsense), "{bad}");
         }
-        for (bad, op) in
-            [("DELETED\r\n", Op::Set), ("HD\r\n", Op::Delete), ("VA 1\r\nx\r\n", Op::Ms), ("7\r\n", Op::Ma)]
-        {
-            assert_eq!(read_reply(&mut bad.into(), op), Err(Unread::Nonsense), "{bad}");
+        for (bad, op) in [
+            ("DELETED\r\n", Op::Add),
+            ("STORED\r\n", Op::Set),
+            ("HD\r\n", Op::Delete),
+            ("HD O0001\r\n", Op::Delete),
+            ("VA 1\r\nx\r\n", Op::Mg),
+            ("VA 1 O0000\r\nx\r\n", Op::Ms),
+            ("7\r\n", Op::Ma),
+        ] {
+            assert_eq!(reply(bad, op, ""), Err(Unread::Nonsense), "{bad}");
+        }
+    }
+
+    #[test]
+    fn the_clients_opaque_takes_the_place_of_ours() {
+        for theirs in ["", " O7", " Oabcd", " Oa-longer-one"] {
+            let (said, wanted) = ("VA 1 f3 O0000 W\r\nv\r\n", format!("VA 1 f3{theirs} W\r\nv\r\n"));
+            let Ok(Read::Proven(Reply::Meta(meta))) = reply(said, Op::Mg, theirs) else { panic!() };
+            assert_eq!((&meta.wire[..], meta.value(), meta.has(b'W')), (wanted.as_bytes(), "v".into(), true));
+            let request = request(Op::Mg, theirs);
+            let (parts, _) = Reader::new(Dialect::Current).meta_hit(said.as_bytes(), &request).unwrap();
+            assert_eq!(parts.concat(), wanted.as_bytes());
+        }
+    }
+
+    #[test]
+    fn a_miss_on_flash_and_an_error_prove_nothing() {
+        for line in ["EN\r\n", "SERVER_ERROR out of memory\r\n", "CLIENT_ERROR invalid flag\r\n"] {
+            assert!(matches!(reply(line, Op::Mg, ""), Ok(Read::Unproven(_))), "{line}");
         }
     }
 
@@ -262,16 +401,17 @@ mod tests {
 
     #[test]
     fn nonsense_is_not_relayed_as_a_hit() {
-        for bad in ["VA 1x\r\nv\r\n", &format!("VA 1 O{}\r\nv\r\n", "x".repeat(MAX_LINE))] {
-            assert_eq!(read_reply(&mut bad.into(), Op::Mg), Err(Unread::Nonsense));
-            assert_eq!(plain_hit(bad.as_bytes(), &Request::new(Op::Mg, Key::new(b"a"))), None);
+        let long = format!("VA 1 k{} O0000\r\nv\r\n", "x".repeat(MAX_LINE));
+        for bad in ["VA 1x O0000\r\nv\r\n", "VA 1 O0001\r\nv\r\n", &long] {
+            assert_eq!(reply(bad, Op::Mg, ""), Err(Unread::Nonsense));
+            assert_eq!(Reader::new(Dialect::Current).meta_hit(bad.as_bytes(), &request(Op::Mg, "")), None);
         }
     }
 
     #[test]
     fn an_oversize_value_is_not_the_servers_failure() {
-        let read = |line: &str| read_reply(&mut line.into(), Op::Set).unwrap().cause();
+        let read = |line: &str| read_text(&mut line.into(), Op::Set).unwrap().cause();
         assert_eq!(read("SERVER_ERROR object too large for cache\r\n"), None);
-        assert_eq!(read("SERVER_ERROR out of memory storing object\r\n"), Some(Cause::Remote));
+        assert_eq!(read("SERVER_ERROR out of memory storing object\r\n"), Some(Cause::Declined));
     }
 }

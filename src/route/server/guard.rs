@@ -8,10 +8,12 @@ use std::rc::Rc;
 use super::Server;
 use crate::backend::ReplyTo;
 use crate::protocol::translate::{from_meta, is_hidden, to_meta};
-use crate::protocol::{Code, Failure, Flags, Item, MetaReply, Op, Reply, Request, Status, unix_now};
+use crate::protocol::{Cause, Code, Failure, Flags, Item, MetaReply, Op, Reply, Request, Status, unix_now};
 
 /// How often a write is tried while others keep changing the key under it.
 const TRIES: usize = 512;
+
+const CONTENDED: Failure = Failure::fixed(Cause::Declined, "others keep changing the key");
 
 enum Look {
     Absent,
@@ -75,12 +77,30 @@ impl Server {
 
     pub(super) async fn guarded(&self, request: Rc<Request>) -> Reply {
         for _ in 0..TRIES {
-            match self.try_guarded(&request).await {
+            let tried =
+                if request.op == Op::Md { self.try_emptying(&request).await } else { self.try_guarded(&request).await };
+            match tried {
                 Ok(None) => {}
                 Ok(Some(reply)) | Err(reply) => return reply,
             }
         }
-        Failure::BUSY.into()
+        CONTENDED.into()
+    }
+
+    /// `md` with `x` gives the empty item the old one's CAS, which would leave a lease standing. So
+    /// only a real item is emptied, and anything else is deleted.
+    async fn try_emptying(&self, request: &Rc<Request>) -> Result<Option<Reply>, Reply> {
+        let mut delete = (**request).clone();
+        match self.look(request).await {
+            Ok(Look::Present(_)) if request.is_conditional() => {}
+            Ok(Look::Present(meta)) => delete.meta.set_number(b'C', meta.number(b'c').unwrap_or(0)),
+            _ => delete.meta.remove(b'x'),
+        }
+        let is_on_our_condition = delete.is_conditional() && !request.is_conditional();
+        Ok(match self.ask(delete).await {
+            reply if is_on_our_condition && (reply.is_exists() || reply.cause() == Some(Cause::Declined)) => None,
+            reply => Some(reply),
+        })
     }
 
     /// `None` if the key changed between the look and the command.
@@ -103,7 +123,11 @@ impl Server {
         let (look, seen) = self.peek(request).await?;
         Ok(match (look, request.op) {
             (Look::Present(_), _) if objection.is_some() => objection,
-            (Look::Present(meta), op) if op.writes_value() && !request.is_conditional() => {
+            // A server without CAS can be told no condition, and a lock must not be taken blindly.
+            (Look::Hidden(0), Op::Add) => objection,
+            (Look::Present(meta), op)
+                if op.writes_value() && !request.is_conditional() && meta.number(b'c') != Some(0) =>
+            {
                 if_unchanged((**request).clone(), meta.number(b'c').unwrap_or(0)).await
             }
             (Look::Present(_), _) => Some(self.ask(request.clone()).await),

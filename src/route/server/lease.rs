@@ -4,7 +4,6 @@
 //! Any delete or write changes that, so the fill, an `ms` with `C`, then fails.
 
 use std::rc::Rc;
-use std::sync::atomic::Ordering;
 
 use super::Server;
 use crate::backend::ReplyTo;
@@ -18,7 +17,7 @@ pub const DEFAULT_LEASE: Ttl = Ttl(10);
 impl Server {
     pub(super) fn lease_get(self: Rc<Self>, request: &Request, to: ReplyTo) {
         if !self.has_placeholders() {
-            self.context.fleet.leases_taken.store(true, Ordering::Relaxed);
+            self.link.note_lease();
         }
         // memcached's clock ticks in seconds, so a lifetime can end up to one early.
         let seconds = i64::from(if request.ttl == Ttl::FOREVER { DEFAULT_LEASE } else { request.ttl }.0) + 1;
@@ -35,7 +34,7 @@ impl Server {
             }
             let granted = meta.has(b'W');
             self.context.counters.count(if granted { Event::LeaseGranted } else { Event::LeaseDenied });
-            let lease = Reply::Lease { item: item.with_cas(self.tag.flip(item.cas())), granted };
+            let lease = Reply::Lease { item: item.with_cas(self.tag.flip(self.link.lease_token(item.cas()))), granted };
             if !granted || meta.number(b't').is_some_and(|left| left as i64 <= seconds) {
                 return to.send(lease);
             }
@@ -57,5 +56,11 @@ impl Server {
             reply => reply,
         };
         self.forward(Rc::new(fill), to.map(judge));
+    }
+
+    /// Ends the lease of a fill that the server has no room for, so that nobody waits for it.
+    pub(super) fn give_up_lease(&self, fill: &Request) {
+        let flags = Flags::default().with(b'C', self.tag.flip(fill.number));
+        self.link.send(Rc::new(fill.meta_step(Op::Md, flags)), ReplyTo::Nobody);
     }
 }

@@ -2,6 +2,7 @@
 
 mod guard;
 mod lease;
+mod room;
 mod tag;
 
 use std::rc::Rc;
@@ -39,6 +40,9 @@ impl Server {
             context.fleet.ever_stale().insert(link.name().into());
         } else if context.fleet.ever_stale().contains(link.name()) {
             (traits.stale_values, traits.placeholders) = (true, true);
+        }
+        if traits.stale_values {
+            link.keep_stale_values();
         }
         Server { tag: Tag::of(link.name()), link, keep_routing_prefix, journal, traits, context }
     }
@@ -84,9 +88,11 @@ impl Server {
     }
 
     /// Whether the command would take a placeholder for an item, so that it needs a look first.
-    fn guards(&self, op: Op) -> bool {
+    fn guards(&self, request: &Request) -> bool {
+        let op = request.op;
         let needs_no_look = op.is_meta() || op.is_plain_get() || matches!(op, Op::Set | Op::Delete | Op::LeaseSet);
-        !needs_no_look && self.has_placeholders()
+        let keeps_cas = request.empties_item() && !request.meta.has(b'I');
+        (!needs_no_look || keeps_cas) && self.has_placeholders() && !self.link.lacks_meta()
     }
 
     #[inline]
@@ -105,13 +111,24 @@ impl Server {
         if self.traits.stands_in {
             to = self.tag.apply(&mut request, to);
         }
+        if request.op.class() == Class::Store {
+            if self.asks_for_room(&request) {
+                return self.send_if_there_is_room(request, to);
+            }
+            to = self.remove_old_if_too_large(&request, to);
+        }
+        self.dispatch(request, to);
+    }
+
+    #[inline]
+    fn dispatch(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
         match request.op {
-            Op::Get | Op::Gets if self.traits.stale_values => self.get_fresh(request, to),
+            Op::Get | Op::Gets if self.traits.stale_values && !self.link.lacks_meta() => self.get_fresh(request, to),
             Op::Get | Op::Gets | Op::Set | Op::Delete => self.translate(request, to),
             Op::LeaseGet => self.lease_get(&request, to),
             Op::LeaseSet => self.lease_set(request, to),
             Op::Metaget => to.after(async move { self.metaget(&request).await }),
-            op if self.guards(op) => to.after(async move { self.guarded(request).await }),
+            _ if self.guards(&request) => to.after(async move { self.guarded(request).await }),
             _ => self.translate(request, to),
         }
     }
@@ -131,7 +148,7 @@ impl Route for Server {
     }
 
     fn sends_at_once(&self, request: &Request) -> bool {
-        !self.guards(request.op)
+        !self.guards(request) && !self.asks_for_room(request)
     }
 
     fn as_server(&self) -> Option<&Server> {

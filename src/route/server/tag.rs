@@ -8,7 +8,7 @@
 use std::rc::Rc;
 
 use crate::backend::ReplyTo;
-use crate::protocol::{Op, Reply, Request};
+use crate::protocol::{Op, Request};
 
 /// Bits 40 to 62. The top one stays clear for clients that use signed integers.
 const TAG_BITS: u64 = ((1 << 23) - 1) << 40;
@@ -39,20 +39,11 @@ impl Tag {
                 Rc::make_mut(request).meta.set_number(letter, self.flip(cas));
             }
         }
-        if !request.op.returns_cas() && request.op != Op::LeaseGet && !request.meta.has(b'c') {
+        if !request.wants_cas() && request.op != Op::LeaseGet {
             return to;
         }
         to.map(move |mut reply| {
-            match &mut reply {
-                Reply::Hit(item) => *item = item.with_cas(self.flip(item.cas())),
-                Reply::Written { cas, .. } => *cas = self.flip(*cas),
-                Reply::Meta(meta) => {
-                    if let Some(cas) = meta.number(b'c') {
-                        *meta = meta.with_flags(|flags| flags.set_number(b'c', self.flip(cas)));
-                    }
-                }
-                _ => {}
-            }
+            reply.map_cas(|cas| self.flip(cas));
             reply
         })
     }

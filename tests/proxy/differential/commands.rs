@@ -1,42 +1,118 @@
-//! Random streams go to the proxy and to one memcached, and the bytes that come back must agree.
+//! One client's random commands. Its keys, values and opaques all carry its name.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use fastrand::Rng;
 
-use crate::GUTTER;
-use crate::support::{Client, Memcached, Rig};
+use crate::support::Release;
 
-struct Commands {
-    random: Rng,
-    /// CAS values are a server's own, so they agree only when there is one server.
-    with_cas: bool,
+/// Who says what the right reply is.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Judge {
+    /// A bare server of the same release.
+    Twin,
+    /// A bare 1.6.18, in whose words the proxy refuses a line. The command changes nothing.
+    Old,
+    /// Nobody, since some release would run its value. It must be refused in one line.
+    Refusal,
+}
+
+pub struct Commands {
+    pub random: Rng,
+    /// Starts every key.
+    pub prefix: String,
+    name: String,
+    /// The letters that the release's protocol document gives for `mg`, `ms`, `md` and `ma`.
+    flags: [(&'static str, Vec<char>); 4],
+    /// The size of a large value.
+    pub large: usize,
+    /// Whether `md` with `x` may meet a placeholder. Under leases it deletes one, on purpose.
+    pub empties_placeholders: bool,
+}
+
+/// Lines that are refused or change nothing, whatever the server holds.
+const ODD_LINES: &str = "| |g|GET k|nonsense|get|gat|gat 1|gat x k|get k\0j|get LONG|gets k LONG|gat 1 LONG|mx|mg|me|\
+    me ! b|set k|set k 0 0|set k 0 0 -1|set k 0 0 1^123|set k 0 0 1 noreply^123|incr k|incr k 0.2|incr k -1|\
+    incr k noreply|incr k 99999999999999999999|decr LONG 1|touch k|touch k 0.2|touch LONG 1|delete|delete k 5|\
+    delete k noreply 0|delete LONG|delete k 0 0 0|verbosity|verbosity 0|verbosity x|verbosity 0 noreply|flush_all x|\
+    flush_all 1 2 3|mg LONG v|mg *** b|md *** b|ms *** 1 b^1|ms k|ms k x|ms k -1|ms k 1 q^123|mg k MANY|ma k MANY|\
+    stats nonsense|shutdown|mg k v v|mg k q q|mg k !|mg k é|mg k 1|mg k Tx|mg k T|mg k N1.5|mg k Fx|mg k Cx Fx|md k Cx|md k !|\
+    ma k Dx|ma k Jx|ma k MX|ma k M|mg k O123456789012345678901234567890123|ms k 1 MX^1|ms k 1 MEE^1|ms k 1 T -1^1|\
+    ms k 1 Fx^1|ms k 1 O123456789012345678901234567890123^1";
+
+/// Stores whose value is `VALUE`, of `LEN` bytes.
+const BAD_STORES: &str = "set k x 0 LEN|set k 0 0.5 LEN|set k -1 0 LEN|set k 0 0 LEN a b|cas k 0 0 LEN|cas k 0 0 LEN x|\
+    set LONG 0 0 LEN|add LONG 0 0 LEN|set k\0j 0 0 LEN|ms LONG LEN|ms k LEN MANY|ms k LEN T -1|ms k LEN é|ms k LEN ~|\
+    ms k LEN T1 T1|ms k\0j LEN|lease-set k x 0 0 LEN";
+
+/// The commands of the protocol documents that are for a server's operator.
+pub const NOT_FOR_CLIENTS: &str = "slabs reassign 1 2|slabs automove 0|lru mode flat|lru_crawler disable|\
+    lru_crawler metadump all|watch fetchers|cache_memlimit 8|misbehave|extstore drop_unread 1|refresh_certs|\
+    stats reset|stats detail on|shutdown|shutdown graceful|flush_all|flush_all 0";
+
+pub fn documented_flags(release: Release, command: &str) -> Vec<char> {
+    let protocol = release.protocol();
+    let (_, list) = protocol.split_once(&format!("The flags used by the '{command}' command are:")).unwrap();
+    let list = list.split("These extra flags").next().unwrap().split("The flags are now repeated").next().unwrap();
+    let letters: Vec<char> = list.lines().filter_map(|line| line.strip_prefix("- ")?.chars().next()).collect();
+    assert!(letters.len() > 5, "the flags of {command} were not found");
+    // The document gives these two for all commands at once.
+    [letters, vec!['P', 'L']].concat()
 }
 
 impl Commands {
+    pub fn new(name: &str, seed: u64, release: Release) -> Commands {
+        Commands {
+            random: Rng::with_seed(seed),
+            prefix: name.into(),
+            name: name.into(),
+            flags: ["mg", "ms", "md", "ma"].map(|command| (command, documented_flags(release, command))),
+            large: 0,
+            empties_placeholders: true,
+        }
+    }
+
+    pub fn batch(&mut self) -> Vec<(String, Judge)> {
+        let command = |_| match self.random.u8(..20) {
+            0 => (self.odd(ODD_LINES), Judge::Old),
+            1 => (self.bad_store(), Judge::Refusal),
+            2..10 => (self.meta(), Judge::Twin),
+            _ => (self.text(), Judge::Twin),
+        };
+        (0..20).map(command).collect()
+    }
+
     fn pick<'a>(&mut self, choices: &[&'a str]) -> &'a str {
         choices[self.random.usize(..choices.len())]
     }
 
     fn key(&mut self) -> String {
-        match self.random.u8(..40) {
-            0 => "k".repeat(250),
-            1 => self.pick(&["noreply", "/img/2024/a.png", "a|#|b", "tab\there", "é\u{1}", "0"]).into(),
-            _ => format!("key{}", self.random.u8(..12)),
+        let prefix = self.prefix.clone();
+        match self.random.u8(..30) {
+            0 => format!("{prefix:k<250}"),
+            1 => prefix + self.pick(&["/img/2024/a.png", "a|#|b", "tab\there", "é\u{1}", "cr\rhere", "O0000"]),
+            // These cannot carry a name, so they are the first client's, for as long as its prefix is.
+            2 if prefix == "client0" => self.pick(&["noreply", "0", "b", "END"]).into(),
+            _ => format!("{prefix}key{}", self.random.u8(..12)),
         }
+    }
+
+    fn key_to_read(&mut self) -> String {
+        if self.random.u8(..8) == 0 { format!("{}cold{}", self.name, self.random.u8(..4)) } else { self.key() }
     }
 
     /// memcached pads a number that has shrunk, or not, as its pipeline happens to be cut. So
     /// counters have keys of their own, and stay at five digits.
     fn counter(&mut self) -> String {
-        if self.random.bool() { self.key() } else { format!("counter{}", self.random.u8(..3)) }
+        format!("{}counter{}", self.prefix, self.random.u8(..3))
     }
 
     fn value(&mut self) -> String {
-        match self.random.u8(..40) {
-            0 => "x".repeat(self.random.usize(30_000..70_000)),
-            1..15 => format!("v{}", self.random.u64(..1000)),
-            _ => self.pick(&["", "text", "END\r\n", "a\r\nget b", "VALUE a 0 1"]).into(),
+        let name = self.name.clone();
+        match self.random.u8(..30) {
+            0 => format!("{name:x<0$}", self.large),
+            1..15 => format!("{name}v{}", self.random.u64(..1000)),
+            _ => self.pick(&["", "text", "END\r\n", "a\r\nflush_all\r\n", "VALUE a 0 1", "HD O0001\r\n"]).into(),
         }
     }
 
@@ -45,211 +121,101 @@ impl Commands {
     }
 
     fn ttl(&mut self) -> &'static str {
-        self.pick(&["0", "0", "9000", "+9000", "-1"])
+        self.pick(&["0", "0", "9000", "2000000000", "-1"])
     }
 
     fn text(&mut self) -> String {
         let key = self.key();
         match self.random.u8(..12) {
             0..4 => {
-                let names = ["get", "get", "gat 9000", "gets", "gats 9000"];
-                let name = self.pick(&names[..if self.with_cas { 5 } else { 3 }]);
-                let more: String =
-                    (0..self.random.usize(..30).saturating_sub(15)).map(|_| format!(" {}", self.key())).collect();
-                format!("{name} {key}{more}{}", self.pick(&["\r\n", "\r\n", "  \r\n", "\n"]))
+                let (name, first) = (self.pick(&["get", "get", "gat 9000", "gets", "gats 9000"]), self.key_to_read());
+                let more = self.random.usize(..30).saturating_sub(15);
+                // memcached hangs up on a long `gat` that comes in pieces.
+                let more = if name.starts_with("gat") { more.min(5) } else { more };
+                let more: String = (0..more).map(|_| format!(" {}", self.key_to_read())).collect();
+                format!("{name} {first}{more}{}", self.pick(&["\r\n", "\r\n", "  \r\n", "\n"]))
             }
             4..8 => {
                 let (name, value) = (self.pick(&["set", "set", "add", "replace", "append", "prepend"]), self.value());
-                format!(
-                    "{name} {key} {} {} {}{}\r\n{value}\r\n",
-                    self.random.u32(..3) << 30,
-                    self.ttl(),
-                    value.len(),
-                    self.noreply()
-                )
+                let (flags, ttl, noreply) = (self.random.u32(..3) << 30, self.ttl(), self.noreply());
+                format!("{name} {key} {flags} {ttl} {}{noreply}\r\n{value}\r\n", value.len())
             }
-            8 if self.random.u8(..4) == 0 => format!("set counter{} 0 0 5\r\n50000\r\n", self.random.u8(..3)),
-            8 => format!(
-                "{} {} {}{}\r\n",
-                self.pick(&["incr", "decr"]),
-                self.counter(),
-                self.random.u8(..),
-                self.noreply()
-            ),
+            8 if self.random.u8(..4) == 0 => format!("set {} 0 0 5\r\n50000\r\n", self.counter()),
+            8 => {
+                let key = if self.random.bool() { key } else { self.counter() };
+                format!("{} {key} {}{}\r\n", self.pick(&["incr", "decr"]), self.random.u8(..), self.noreply())
+            }
             9 => format!("touch {key} {}{}\r\n", self.ttl(), self.noreply()),
-            10 => format!("cas {key} 0 0 1 {}{}\r\nc\r\n", u64::MAX - 1, self.noreply()),
+            10 => {
+                let value = self.value();
+                format!("cas {key} 0 0 {} {}{}\r\n{value}\r\n", value.len(), u64::MAX - 1, self.noreply())
+            }
             _ => format!("delete {key}{}{}\r\n", self.pick(&["", " 0"]), self.noreply()),
         }
     }
 
     fn meta(&mut self) -> String {
-        let (name, optional): (_, &[&str]) = match self.random.u8(..8) {
-            0..3 => ("mg", &["v", "v", "f", "s", "T9000", "u"]),
-            3..6 => ("ms", &["F7", "T9000", "MA", "ME", "MR", "MX"]),
-            6 => ("md", &["C18446744073709551614"]),
-            _ => ("ma", &["v", "D5", "MD", "Dx"]),
-        };
-        let mut flags = Vec::new();
-        for flag in optional.iter().chain(&["q", "k", "Oabc", "Phint", "c"]) {
-            if self.random.u8(..3) == 0 && (*flag != "c" || self.with_cas) {
-                flags.push(*flag);
+        let (name, mut letters) = self.flags[[0, 0, 0, 1, 1, 1, 2, 3][self.random.usize(..8)]].clone();
+        letters.retain(|&letter| self.random.u8(..if letter == 'v' { 2 } else { 4 }) == 0);
+        // Text commands see a placeholder as no item, on purpose, so marks go on keys that they leave alone.
+        let leaves_mark = |letter: &char| name != "ma" && "NRI".contains(*letter) && (name, *letter) != ("ms", 'N');
+        let mut key = match name {
+            "ma" if letters.contains(&'N') || self.random.bool() => self.counter(),
+            "ma" => self.key(),
+            _ if letters.iter().any(leaves_mark) || self.random.u8(..4) == 0 => {
+                letters.retain(|&letter| letter != 'x' || self.empties_placeholders);
+                format!("{}marked{}", self.prefix, self.random.u8(..3))
             }
+            "mg" if !letters.contains(&'T') => self.key_to_read(),
+            _ => self.key(),
+        };
+        if name == "ma" && !letters.contains(&'J') {
+            letters.push('J');
         }
-        flags.extend(
-            (self.random.u8(..30) == 0).then(|| self.pick(&["q", "!", "Tx", "Oooooooooooooooooooooooooooooooooooooo"])),
-        );
-        let mut key = if name == "ma" { self.counter() } else { self.key() };
-        if self.random.u8(..4) == 0 && key.len() < 100 {
-            // memcached echoes such a key in base64 or not, by how the item was stored.
-            let odd = if flags.contains(&"k") { &key } else { "two words" };
-            key = STANDARD.encode(self.pick(&[&key, &key, odd]));
-            flags.push("b");
+        letters.retain(|&letter| letter != 'b' || key.len() < 100);
+        if letters.contains(&'b') {
+            // memcached may echo such a key undecoded.
+            let odd = !letters.contains(&'k') && name != "ma" && self.random.u8(..3) == 0;
+            key = STANDARD.encode(if odd { format!("{key} and\r\nmore") } else { key });
+        } else if self.random.u8(..40) == 0 {
+            return format!("me {key}\r\n");
         }
-        self.random.shuffle(&mut flags);
-        match (name, flags.join(" "), self.value()) {
-            ("ms", flags, value) => format!("ms {key} {} {flags}\r\n{value}\r\n", value.len()),
-            (_, flags, _) => format!("{name} {key} {flags}\r\n"),
+        self.random.shuffle(&mut letters);
+        let flags: String =
+            letters.into_iter().map(|letter| format!(" {letter}{}", self.token(name, letter))).collect();
+        match (name, self.value()) {
+            ("ms", value) => format!("ms {key} {}{flags}\r\n{value}\r\n", value.len()),
+            _ => format!("{name} {key}{flags}\r\n"),
         }
     }
 
-    fn bad(&mut self) -> String {
-        let line = self.pick(&[
-            "",
-            " ",
-            "g",
-            "GET key1",
-            "nonsense",
-            "get",
-            "gat",
-            "gat 1",
-            "gat x key1",
-            "get key1\0key2",
-            "mx",
-            "mg",
-            "me",
-            "me ! b",
-            "set key1",
-            "set key1 0 0",
-            "set key1 x 0 1\r\n1",
-            "set key1 0 0.5 1\r\n1",
-            "set key1 0 0 -1",
-            "set key1 -1 0 1\r\n1",
-            "set key1 0 0 1\r\n123",
-            "set key1 0 0 1 noreply\r\n123",
-            "set key1 0 0 1 a b\r\n1",
-            "set key1 0 0 1 maybe\r\n1",
-            "set key1 x 0 1 noreply\r\n1",
-            "cas key1 0 0 1\r\n1",
-            "cas key1 0 0 1 x\r\n1",
-            "set LONG 0 0 1\r\n1",
-            "incr key1",
-            "incr key1 0.2",
-            "incr key1 -1",
-            "incr key1 noreply",
-            "incr key1 99999999999999999999",
-            "decr LONG 1",
-            "touch key1",
-            "touch key1 0.2",
-            "touch LONG 1",
-            "delete",
-            "delete key1 5",
-            "delete key1 noreply 0",
-            "delete LONG",
-            "delete key1 0 0 0",
-            "verbosity",
-            "verbosity 0",
-            "verbosity x",
-            "verbosity 0 noreply",
-            "flush_all x",
-            "flush_all 1 2 3",
-            "mg LONG v",
-            "mg *** b",
-            "md *** b",
-            "ms *** 1 b\r\n1",
-            "ms key1",
-            "ms key1 x",
-            "ms key1 -1",
-            "ms key1 1 q\r\n123",
-            "ms LONG 1\r\n1",
-            "mg key1 MANY",
-            "ms key1 1 MANY\r\n1",
-            "ma key1 MANY",
-            "mn now",
-            "stats nonsense",
-            "shutdown",
-        ]);
+    fn token(&mut self, command: &str, letter: char) -> String {
+        match letter {
+            'O' => return format!("{}{}", self.name, self.random.u8(..)),
+            'T' | 'N' => self.pick(&["9000", "9000", "0", "2000000000"]),
+            'R' => self.pick(&["5", "90000"]),
+            // The first two match what `E` has set, or are below it. None is a number that the server gives.
+            'C' => self.pick(&["7000000001", "7000000002", "18446744073709551614"]),
+            'E' => self.pick(&["7000000001", "7000000002"]),
+            'F' => self.pick(&["7", "4294967295"]),
+            'M' if command == "ms" => self.pick(&["E", "A", "P", "R", "S"]),
+            'M' => self.pick(&["I", "+", "D", "-"]),
+            'J' => "50000",
+            'D' => "5",
+            'P' | 'L' => "hint/",
+            'b' | 'c' | 'f' | 'h' | 'I' | 'k' | 'l' | 'q' | 's' | 't' | 'u' | 'v' | 'x' => "",
+            _ => panic!("the flag {letter} of {command} is new; teach it to the proxy and to this test"),
+        }
+        .into()
+    }
+
+    fn odd(&mut self, lines: &str) -> String {
+        let line = self.pick(&lines.split('|').collect::<Vec<_>>()).replace('^', "\r\n");
         line.replace("LONG", &"k".repeat(251)).replace("MANY", &"v ".repeat(self.random.usize(15..25))) + "\r\n"
     }
 
-    fn batch(&mut self) -> String {
-        let command = |_| match self.random.u8(..10) {
-            0 => self.bad(),
-            1..5 => self.meta(),
-            _ => self.text(),
-        };
-        (0..20).map(command).collect()
+    fn bad_store(&mut self) -> String {
+        let value = format!("delete {}\r\nmn", self.key());
+        format!("{}{value}\r\n", self.odd(BAD_STORES).replace("LEN", &value.len().to_string()))
     }
-}
-
-/// Sends the batch in pieces, and gives every reply.
-fn replies(client: &mut Client, batch: &str, random: &mut Rng) -> String {
-    let stream = format!("{batch}mg end-of-batch k\r\n");
-    let mut sender = Client(std::io::BufReader::new(client.socket().try_clone().unwrap()));
-    let piece = if stream.len() < 4000 && random.u8(..8) == 0 { 1 } else { random.usize(1..stream.len()).max(50) };
-    std::thread::scope(|scope| {
-        scope.spawn(|| stream.as_bytes().chunks(piece).for_each(|bytes| sender.send(bytes)));
-        client.read_through(b"EN kend-of-batch\r\n").unwrap().escape_ascii().to_string()
-    })
-}
-
-fn agree(seed: u64, servers: usize, route: &str) {
-    let (rig, alone) = (Rig::start(servers, route, &[]), Memcached::start());
-    let (mut through, mut direct) = (rig.client(), alone.client());
-    let mut commands = Commands { random: Rng::with_seed(seed), with_cas: servers == 1 };
-    for round in 0..400 {
-        let batch = commands.batch();
-        let mut expected = replies(&mut direct, &batch, &mut commands.random);
-        let mut got = replies(&mut through, &batch, &mut commands.random);
-        if servers == 1 {
-            // Commands on different keys may reach the server in another order, and be numbered so.
-            (expected, got) = (without_cas(&expected), without_cas(&got));
-        }
-        assert!(
-            got == expected,
-            "seed {seed}, round {round}\nsent {:.3000}\nexpected {expected:.3000}\ngot      {got:.3000}",
-            batch.escape_debug().to_string()
-        );
-    }
-}
-
-/// Replaces each CAS with `#`.
-fn without_cas(replies: &str) -> String {
-    let line = |line: &str| {
-        let is_cas = |(place, word): (usize, &str)| match word.strip_prefix('c') {
-            Some(digits) => digits.parse::<u64>().is_ok(),
-            None => place == 4 && line.starts_with("VALUE"),
-        };
-        line.split(' ').enumerate().map(|word| if is_cas(word) { "#" } else { word.1 }).collect::<Vec<_>>().join(" ")
-    };
-    replies.split("\\r\\n").map(line).collect::<Vec<_>>().join("|")
-}
-
-#[test]
-fn one_server_answers_through_the_proxy_as_it_does_alone() {
-    agree(1, 1, "PoolRoute|all");
-}
-
-#[test]
-fn a_pool_answers_as_one_server_does() {
-    agree(2, 3, "PoolRoute|all");
-}
-
-#[test]
-fn a_pool_with_a_gutter_answers_as_one_server_does() {
-    agree(3, 3, GUTTER);
-}
-
-#[test]
-fn a_pool_with_leases_answers_as_one_server_does() {
-    agree(4, 3, r#"{"type": "LeaseRoute", "child": "PoolRoute|all"}"#);
 }

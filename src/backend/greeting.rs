@@ -1,0 +1,62 @@
+//! The questions with which every connection begins.
+//!
+//! No client's request is written until the server has answered them. So a server that is full or wants
+//! a password says so to us, and no client can log in on a connection that others share.
+
+use std::sync::Arc;
+
+use super::direct::Direct;
+use super::restart::Tokens;
+use super::server::Server;
+use crate::config;
+use crate::protocol::server::Profile;
+use crate::protocol::{Cause, Failure};
+
+const EVERYTHING: &str = "mn\r\nstats settings\r\nstats\r\n";
+const META_ONLY: &str = "mn\r\n";
+
+pub struct Greeted {
+    pub direct: Direct,
+    pub profile: Arc<Profile>,
+    pub tokens: Tokens,
+}
+
+/// Fails with [`Cause::Declined`] if the server is up and will not have us.
+pub async fn greet(server: &Server, spec: &config::Server) -> Result<Greeted, Failure> {
+    // Boxed, or every connection's task would carry this state for as long as it lives.
+    let (direct, profile) = Box::pin(ask(server, spec)).await.inspect_err(|failure| server.note_refusal(failure))?;
+    let tokens = profile.run.map(|run| server.settings.runs.meet(&server.name, run)).unwrap_or_default();
+    Ok(Greeted { direct, profile: server.note_profile(profile), tokens })
+}
+
+/// twemproxy and mcrouter hang up on what they do not know, so each try asks less. A server that
+/// has answered everything before gets a second chance.
+async fn ask(server: &Server, spec: &config::Server) -> Result<(Direct, Profile), Failure> {
+    let known = server.profile();
+    let first = known.as_ref().is_some_and(|known| known.is_memcached).then_some(EVERYTHING);
+    let mut tries = first.into_iter().chain([EVERYTHING, META_ONLY]);
+    loop {
+        let mut direct = Direct::dial(spec, &server.settings).await.map_err(|failure| match failure.cause {
+            // With no answer over TLS yet, it is more likely a server that was started without it.
+            Cause::Declined if known.is_none() => Failure::new(Cause::ConnectError, failure.message()),
+            _ => failure,
+        })?;
+        let line = direct.ask("version\r\n").await?;
+        let (version, questions) = match line.strip_prefix(b"VERSION ") {
+            Some(version) => (version, tries.next()),
+            // twemproxy has passed it to a server that is down, and has others.
+            None if line.starts_with(b"SERVER_ERROR") => (&b"unknown"[..], None),
+            None if line.starts_with(b"ERROR") || line.starts_with(b"CLIENT_ERROR") => {
+                return Err(Failure::quoting(Cause::Declined, &line));
+            }
+            None => return Err(Failure::NONSENSE),
+        };
+        let answers = match questions {
+            Some(questions) => direct.ask_all(questions).await,
+            None => Ok(Vec::new()),
+        };
+        if let Ok(answers) = answers {
+            return Ok((direct, Profile::new(version, &answers)));
+        }
+    }
+}
