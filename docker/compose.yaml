@@ -8,7 +8,7 @@ x-service: &service
 
 x-memcached: &memcached
   <<: *service
-  image: ${MEMCACHED_IMAGE:-memcached:1.6}
+  image: ${MEMCACHED_IMAGE:-memcached:1.6.45}
   command: [memcached, --memory-limit=64]
 
 services:

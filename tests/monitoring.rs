@@ -3,13 +3,14 @@
 
 mod support;
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use serde_json::{Value, json};
-use support::{Process, Rig, free_port, http_get, keys, output_of, wait_until};
+use support::{Memcached, Process, Rig, flags, free_port, http_get, keys, output_of, wait_until};
 use tempfile::TempDir;
 
 fn in_repository(path: &str) -> PathBuf {
@@ -18,8 +19,11 @@ fn in_repository(path: &str) -> PathBuf {
 
 /// A pool with a gutter. Every server has been used, and the first is out.
 fn outage() -> Rig {
-    let rig = Rig::from_file("gutter.json", &[]);
+    let is_first = Cell::new(true);
+    let server = || Memcached::start_with(if is_first.take() { flags::SMALL_ITEMS } else { &[] });
+    let rig = Rig::from_file_on(server, "gutter.json", &[]);
     traffic(&rig);
+    wait_until("the first server has a warning", || rig.proxy.page("/metrics").contains("item_size"));
     rig.cut(0);
     wait_until("the server is down", || {
         traffic(&rig);

@@ -27,7 +27,7 @@ spec:
     spec:
       containers:
         - name: memcached
-          image: memcached:1.6
+          image: memcached:1.6.45
           args: [--memory-limit=1024, --conn-limit=4096]
           ports:
             - {name: memcached, containerPort: 11211}
@@ -71,7 +71,7 @@ spec:
     spec:
       containers:
         - name: memcached
-          image: memcached:1.6
+          image: memcached:1.6.45
           args: [--memory-limit=256, --conn-limit=4096]
           ports:
             - {name: memcached, containerPort: 11211}

@@ -35,6 +35,14 @@ groups:
           summary: "{{ $labels.server }} is out. Proxies that cannot use it: {{ $value }}."
           action: Restart or replace the server. If only a few proxies are affected, check their network.
 
+      - alert: MemrouterServerWarning
+        expr: max by (job, server, kind) (memrouter_server_warning) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.server }} has the warning {{ $labels.kind }}."
+          action: Read a proxy's status page, which names the server's flag and what to do.
+
       - alert: MemrouterJournalFilling
         expr: memrouter_journal_bytes / memrouter_journal_max_bytes > 0.8
         for: 1m

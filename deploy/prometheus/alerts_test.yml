@@ -148,3 +148,20 @@ tests:
               summary: "a is turning clients away."
               action: Look for a client that leaks connections, or raise --max-conns and the descriptor limit.
       - {alertname: MemrouterClientsRefused, eval_time: 11m, exp_alerts: []}
+
+  - name: a warning about a server is reported once, however many proxies have it
+    interval: 1m
+    input_series:
+      - series: memrouter_server_warning{job="memrouter", instance="a", server="s:1", kind="no_cas"}
+        values: 1x6
+      - series: memrouter_server_warning{job="memrouter", instance="b", server="s:1", kind="no_cas"}
+        values: 1x6
+    alert_rule_test:
+      - {alertname: MemrouterServerWarning, eval_time: 4m, exp_alerts: []}
+      - alertname: MemrouterServerWarning
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: memrouter, server: "s:1", kind: no_cas}
+            exp_annotations:
+              summary: "s:1 has the warning no_cas."
+              action: Read a proxy's status page, which names the server's flag and what to do.
