@@ -24,8 +24,6 @@ use crate::protocol::{Cause, Failure, Output};
 /// Reads in a row, before the clients get a turn to pass the replies on.
 const READS_IN_A_TURN: usize = 2;
 
-const NO_META: Failure = Failure::fixed(Cause::Declined, "the server does not know the meta commands");
-
 /// A connection that has failed, and the calls that it leaves unanswered.
 pub struct Broken {
     pub stream: Stream,
@@ -127,7 +125,11 @@ impl Connection {
             match held_until {
                 Some(_) => cx.waker().wake_by_ref(),
                 None if self.sent.is_empty() => return Poll::Ready(Ok(())),
-                None => return Poll::Ready(Err(Failure::TIMEOUT)),
+                None => {
+                    // An error that stands for lost replies shows that the server is there.
+                    let complaint = self.sent.complaint().map(|words| Failure::new(Cause::Declined, words));
+                    return Poll::Ready(Err(complaint.unwrap_or(Failure::TIMEOUT)));
+                }
             }
         }
         self.link.task.replace(Task::Waiting(waker));
@@ -138,7 +140,7 @@ impl Connection {
     fn take_batch(&mut self) -> Option<Instant> {
         self.sent.question_errors(&mut self.output);
         if self.dialect == Dialect::Text {
-            self.link.fail_unsent(|request| if request.op.is_meta() { Err(const { &NO_META }) } else { Ok(()) });
+            self.link.fail_unsent(|request| Dialect::Text.check(request));
         }
         let mut batch = self.link.batch.borrow_mut();
         if batch.is_empty() || !self.sent.takes_more() {

@@ -6,21 +6,33 @@ use super::{Link, ReplyTo};
 use crate::metrics::Event;
 use crate::protocol::{Cause, Failure, Reply, Request};
 
+const TOO_MANY: Failure = Failure::fixed(Cause::Journal, "too many deletes are waiting for the server to take them");
+
 impl Link {
     /// Sends a delete. If the server does not confirm it, the journal has it before `to` hears.
     pub fn send_or_owe(self: &Rc<Self>, request: Rc<Request>, to: ReplyTo) {
         let (link, asked) = (self.clone(), request.clone());
+        let earlier = self.server.postponed.hold_of(&request);
         let owe = move |reply: Reply| match reply.cause() {
+            None if !reply.is_error() => {
+                earlier.into_iter().for_each(|hold| link.server.postponed.strike_off([(asked.key[..].into(), hold)]));
+                to.send(reply);
+            }
             None | Some(Cause::BadKey) => to.send(reply),
             // Sent again without its condition, it could remove another client's lock.
             Some(Cause::Declined) if asked.is_conditional() => to.send(reply),
             Some(cause) => {
                 let (server, key) = (&link.server, &asked.key);
-                let postponed = if cause == Cause::Declined { server.postponed.add(key) } else { None };
-                let recorded = postponed.unwrap_or_else(|| match server.unconfirmed.is_held(key) {
-                    true => server.account.owe_held(key),
-                    false => server.account.owe(key),
-                });
+                let recorded = match (cause == Cause::Declined).then(|| server.postponed.add(key)) {
+                    Some(Some(recorded)) => recorded,
+                    // Its client has been told of success, so it cannot be turned away.
+                    _ if server.unconfirmed.is_held(key) => server.account.owe_held(key),
+                    Some(None) => {
+                        link.totals.count(Event::JournalRefusal);
+                        return to.send(TOO_MANY.into());
+                    }
+                    None => server.account.owe(key),
+                };
                 to.after(async move {
                     let recorded = recorded.await;
                     link.totals.count(if recorded.is_ok() { Event::Journalled } else { Event::JournalRefusal });

@@ -52,7 +52,7 @@ impl Direct {
 
     /// Says for each key whether it is gone. One that the server cannot be sent, it cannot hold.
     pub async fn delete(&mut self, dialect: Dialect, keys: &[Box<[u8]>]) -> Result<Vec<bool>, Failure> {
-        let sendable = |request: &Request| request.is_sendable() && dialect.knows(request.op);
+        let sendable = |request: &Request| request.is_sendable() && dialect.check(request).is_ok();
         let delete = |key: &[u8]| Some(Request::delete(Key::new(key))).filter(sendable);
         let (mut writer, mut reader, mut output) = (Writer::new(dialect), Reader::new(dialect), Output::default());
         keys.iter().filter_map(|key| delete(key)).for_each(|request| writer.request(&request, &mut output));

@@ -14,6 +14,8 @@ use crate::protocol::{Cause, Failure};
 
 const EVERYTHING: &str = "mn\r\nstats settings\r\nstats\r\n";
 const META_ONLY: &str = "mn\r\n";
+/// After so many in a row, something else has taken its address.
+const TRIES_AT_MEMCACHED: usize = 20;
 
 pub struct Greeted {
     pub direct: Direct,
@@ -29,12 +31,12 @@ pub async fn greet(server: &Server, spec: &config::Server) -> Result<Greeted, Fa
     Ok(Greeted { direct, profile: server.note_profile(profile), tokens })
 }
 
-/// twemproxy and mcrouter hang up on what they do not know, so each try asks less. A server that
-/// has answered everything before gets a second chance.
+/// twemproxy and mcrouter hang up on what they do not know, so each try asks less. But so may a memcached
+/// that is short of buffers, and taking that for a proxy would hide its settings.
 async fn ask(server: &Server, spec: &config::Server) -> Result<(Direct, Profile), Failure> {
     let known = server.profile();
-    let first = known.as_ref().is_some_and(|known| known.is_memcached).then_some(EVERYTHING);
-    let mut tries = first.into_iter().chain([EVERYTHING, META_ONLY]);
+    let tries_at_everything = known.as_ref().map_or(2, |known| if known.is_memcached { TRIES_AT_MEMCACHED } else { 1 });
+    let mut tries = std::iter::repeat_n(EVERYTHING, tries_at_everything).chain([META_ONLY]);
     loop {
         let mut direct = Direct::dial(spec, &server.settings).await.map_err(|failure| match failure.cause {
             // With no answer over TLS yet, it is more likely a server that was started without it.
@@ -55,8 +57,12 @@ async fn ask(server: &Server, spec: &config::Server) -> Result<(Direct, Profile)
             Some(questions) => direct.ask_all(questions).await,
             None => Ok(Vec::new()),
         };
-        if let Ok(answers) = answers {
-            return Ok((direct, Profile::new(version, &answers)));
+        match answers {
+            Ok(answers) => return Ok((direct, Profile::new(version, &answers))),
+            Err(Failure { cause: Cause::Timeout, .. }) if tries_at_everything == TRIES_AT_MEMCACHED => {
+                return Err(Failure::TIMEOUT);
+            }
+            Err(_) => {}
         }
     }
 }

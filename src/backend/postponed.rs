@@ -15,7 +15,7 @@ use tokio::sync::Notify;
 use crate::journal::{Account, Hold, Refusal};
 use crate::protocol::{Cause, Class, Failure, Request};
 
-/// For each server. Any more are owed.
+/// For each server. Any more are refused.
 const MAX_KEYS: usize = 10_000;
 
 const WAITING: &str = "the server has yet to take a delete of this key";
@@ -69,12 +69,18 @@ impl Postponed {
         }
     }
 
+    /// The hold of an earlier delete, if this one will do its work.
+    pub fn hold_of(&self, delete: &Request) -> Option<Arc<Hold>> {
+        let removes = || !b"CIx".iter().any(|&letter| delete.meta.has(letter));
+        if self.len() > 0 && removes() { self.keys.lock().get(&delete.key[..]).cloned() } else { None }
+    }
+
     pub fn list(&self) -> (Vec<Box<[u8]>>, Vec<Arc<Hold>>) {
         self.keys.lock().iter().map(|(key, hold)| (key.clone(), hold.clone())).collect()
     }
 
     /// A key that was postponed again after it was listed stays.
-    pub fn strike_off(&self, delivered: impl Iterator<Item = (Box<[u8]>, Arc<Hold>)>) {
+    pub fn strike_off(&self, delivered: impl IntoIterator<Item = (Box<[u8]>, Arc<Hold>)>) {
         let mut keys = self.keys.lock();
         for (key, hold) in delivered {
             if keys.get(&key).is_some_and(|latest| Arc::ptr_eq(latest, &hold)) {

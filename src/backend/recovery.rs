@@ -17,6 +17,8 @@ use crate::protocol::{Cause, Failure, Ttl};
 /// How long a server that answers probes has to finish an abandoned connection. After a partition
 /// the kernel may not retry that one for minutes, so it is reset instead.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// Enough to single out a few dozen keys.
+const MAX_FAILED_BATCHES: usize = 256;
 
 /// Runs for as long as the server is in the route file.
 pub async fn tend(server: Arc<Server>) {
@@ -56,7 +58,7 @@ async fn bring_back(server: &Server, backoff: &mut Backoff) {
 async fn recover(server: &Server) -> Result<(), Failure> {
     // It must not come up merely because its last debt is paid.
     server.advance(Health::Up, Health::Replaying);
-    let Greeted { mut direct, profile, .. } = greet(server, &server.spec()).await?;
+    let mut greeted = greet(server, &server.spec()).await?;
     let start = Instant::now();
     let old_writes_may_run = || {
         if start.elapsed() > PATIENCE {
@@ -64,7 +66,7 @@ async fn recover(server: &Server) -> Result<(), Failure> {
         }
         server.has_writers()
     };
-    direct.settle(old_writes_may_run).await?;
+    greeted.direct.settle(old_writes_may_run).await?;
     server.haunted.store(false, Relaxed);
     server.note_answer();
     server.advance(Health::Down, Health::Replaying);
@@ -74,7 +76,7 @@ async fn recover(server: &Server) -> Result<(), Failure> {
         due = server.account.settle(due).await;
         match &due {
             Due::Deletes { keys, .. } => {
-                let gone = direct.delete(profile.dialect, keys).await?;
+                let gone = deliver(server, &mut greeted, keys).await?;
                 let refused: Vec<_> = keys.iter().zip(gone).filter(|(_, gone)| !gone).map(|(key, _)| key).collect();
                 server.replayed.fetch_add((keys.len() - refused.len()) as u64, Relaxed);
                 let postponed: Option<Vec<_>> = refused.into_iter().map(|key| server.postponed.add(key)).collect();
@@ -89,7 +91,7 @@ async fn recover(server: &Server) -> Result<(), Failure> {
                 let complain = |failure: &Failure| {
                     server.complain("the server stays out until it takes a flush", failure.message())
                 };
-                direct.flush(Ttl(0)).await.inspect_err(complain)?;
+                greeted.direct.flush(Ttl(0)).await.inspect_err(complain)?;
             }
             Due::Unknown => {
                 stay_out(server).await;
@@ -101,6 +103,26 @@ async fn recover(server: &Server) -> Result<(), Failure> {
             }
         }
     }
+}
+
+/// Says for each key whether it is gone. If the server fails a batch and still greets us, the batch is
+/// halved until the key at fault is alone, so that no key holds up the others.
+async fn deliver(server: &Server, greeted: &mut Greeted, keys: &[Box<[u8]>]) -> Result<Vec<bool>, Failure> {
+    let (mut gone, mut batches, mut failures) = (Vec::new(), vec![keys], 0);
+    while let Some(batch) = batches.pop() {
+        match greeted.direct.delete(greeted.profile.dialect, batch).await {
+            Ok(outcomes) => gone.extend(outcomes),
+            Err(failure) if failures == MAX_FAILED_BATCHES => return Err(failure),
+            Err(_) => {
+                (*greeted, failures) = (greet(server, &server.spec()).await?, failures + 1);
+                match batch.split_at(batch.len() / 2) {
+                    ([], alone) => gone.extend(alone.iter().map(|_| false)),
+                    (first, second) => batches.extend([second, first]),
+                }
+            }
+        }
+    }
+    Ok(gone)
 }
 
 async fn deliver_postponed(server: &Server) {
@@ -118,9 +140,9 @@ async fn deliver_postponed(server: &Server) {
 
 /// Returns whether the server took them all.
 async fn offer_postponed(server: &Server) -> Result<bool, Failure> {
-    let Greeted { mut direct, profile, .. } = greet(server, &server.spec()).await?;
+    let mut greeted = greet(server, &server.spec()).await?;
     let (keys, holds) = server.postponed.list();
-    let gone = direct.delete(profile.dialect, &keys).await?;
+    let gone = deliver(server, &mut greeted, &keys).await?;
     server.replayed.fetch_add(gone.iter().filter(|gone| **gone).count() as u64, Relaxed);
     server
         .postponed

@@ -112,9 +112,14 @@ fn unsent(link: &Link) -> impl Iterator<Item = (Call, Option<Instant>)> + use<> 
 
 /// Fails some calls of a server that stays up.
 fn decline(link: &Rc<Link>, calls: Unanswered, failure: Failure) {
-    calls.into_iter().for_each(|(call, sent_at)| link.finish(call, failure.clone().into(), sent_at));
-    // What waits behind a delete that has just been postponed must not get ahead of it.
-    link.fail_unsent(|request| link.server.postponed.check(request));
+    for (call, sent_at) in calls {
+        if !call.request.op.is_read() {
+            link.server.unconfirmed.note_lost(&call.request.key);
+        }
+        link.finish(call, failure.clone().into(), sent_at);
+    }
+    // What waits behind a change that has been lost must not get ahead of the delete that stands in for it.
+    link.fail_unsent(|request| link.server.postponed.check(request).and_then(|()| link.check_unconfirmed(request)));
     link.window.admit();
     link.publish_outstanding();
 }

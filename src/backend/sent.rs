@@ -14,9 +14,7 @@ use tokio::time::Instant;
 use super::Link;
 use super::batch::{Call, Next};
 use super::restart::Tokens;
-use crate::protocol::server::{
-    GetPart, Profile, Read, Reader, Unread, Writer, plain_hit, read_end, read_get_part, write_gets,
-};
+use crate::protocol::server::{GetPart, Profile, Read, Reader, Unread, Writer, plain_hit, read_end, read_get_part};
 use crate::protocol::{Cause, Failure, Op, Output, Reply, Request};
 
 /// About the least that a hit takes on the wire.
@@ -79,7 +77,7 @@ impl Sent {
             let (line, later) = rest.split_at_mut(end + 1);
             let request = &*line[0].request;
             let fenced = if request.op.is_plain_get() {
-                write_gets(request.op, line.iter().map(|call| &call.request.key), out);
+                self.writer.gets(request.op, line.iter().map(|call| &call.request.key), out);
                 false
             } else {
                 self.write_other(link, request, at, out)

@@ -76,6 +76,13 @@ impl UnconfirmedKeys {
         self.any() && self.keys.lock().get(&key.digest()).is_some_and(|claim| claim.held)
     }
 
+    /// A write of the key may not have reached the server, so not even its own link may read the key.
+    pub fn note_lost(&self, key: &Key) {
+        if let Some(claim) = self.keys.lock().get_mut(&key.digest()) {
+            claim.contended = true;
+        }
+    }
+
     #[inline]
     fn any(&self) -> bool {
         self.count.load(Ordering::SeqCst) > 0

@@ -78,10 +78,13 @@ pub(super) fn as_sent(request: &Rc<Request>) -> Rc<Request> {
 
 /// On a connection that clients share, each request must be one command that gets one reply.
 fn check_sent(request: &Request) {
-    if !request.is_sendable() {
+    // A get of this key is sent with a second.
+    if !request.is_sendable() || request.op.is_gat() && &request.key[..] == b"noreply" {
         return;
     }
-    for dialect in [Dialect::Current, Dialect::Meta, Dialect::Text].into_iter().filter(|each| each.knows(request.op)) {
+    for dialect in
+        [Dialect::Current, Dialect::Meta, Dialect::Text].into_iter().filter(|each| each.check(request).is_ok())
+    {
         let write = |request: &Request| written(|out| Writer::new(dialect).request(request, out));
         let wire = write(request);
         let mut input = BytesMut::from(&wire[..]);

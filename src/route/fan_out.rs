@@ -36,8 +36,12 @@ pub fn fan_out(context: &Rc<Context>, mode: AllMode, targets: impl Iterator<Item
         let (context, child, request, taken) = (context.clone(), child.clone(), request.clone(), taken.clone());
         async move {
             let reply = reply.await;
-            let Some(taken) = taken else { return (index, reply) };
-            if !has_missed(&request, &reply, taken).await {
+            let has_missed = match taken {
+                Some(taken) => has_missed(&request, &reply, taken).await,
+                // An older server refuses the newer flags of a delete.
+                None => op.class() == Class::Delete && matches!(reply, Reply::Refused(_)) && !request.is_conditional(),
+            };
+            if !has_missed {
                 return (index, reply);
             }
             context.counters.count(Event::MissedWrite);

@@ -66,5 +66,11 @@ pub fn delete_on_all(children: &[&Handle], request: &Rc<Request>) -> impl Future
 pub async fn best_delete(replies: Vec<impl Future<Output = Reply>>, preferred: impl Fn(&Reply) -> bool) -> Reply {
     let replies = join_all(replies).await;
     let rank = |reply: &&Reply| (!preferred(reply), reply.is_error(), **reply == Reply::Owed);
-    unrecorded(&replies).err().or_else(|| replies.iter().min_by_key(rank).cloned()).unwrap_or(Reply::MISS)
+    // A server that has refused the delete is owed nothing, and still has the value.
+    let refusal = replies.iter().find(|reply| matches!(reply, Reply::Refused(_)) || reply.is_declined());
+    unrecorded(&replies)
+        .err()
+        .or(refusal.cloned())
+        .or_else(|| replies.iter().min_by_key(rank).cloned())
+        .unwrap_or(Reply::MISS)
 }

@@ -181,6 +181,51 @@ fn a_connection_that_a_live_server_closes_fails_its_write_and_breaks_no_lock() {
     assert_eq!(rig.values("lock"), ["held", "-"]);
 }
 
+#[test]
+fn a_delete_that_the_owner_refuses_is_not_hidden_by_the_gutters_answer() {
+    let rig = Rig::on([(); 2].map(|()| Release::Old.start(&[])), GUTTER, &[]);
+    assert_eq!(rig.client().ask("set k 0 0 1|v|md k x"), "STORED|CLIENT_ERROR invalid or duplicate flag");
+}
+
+#[test]
+fn more_deletes_than_can_wait_for_a_full_server_are_refused_and_it_stays_up() {
+    let server = Memcached::start_with(flags::FEW_CONNECTIONS);
+    let proxy = Proxy::start(&one_pool(json!({"servers": [server.address]})), &["--num-proxies=2"]);
+    let (mut connected, mut refused) = (proxy.client(), proxy.client());
+    connected.set("k0", "old");
+    let _crowd = server.crowd();
+    assert_eq!(refused.count(&keys("k", 10_100), |key| format!("delete {key}"), "NOT_FOUND"), 10_000);
+    assert!(proxy.is(&server.address, "up"));
+    assert_eq!(connected.ask("get k0|delete k0"), "END|DELETED");
+    assert_eq!(connected.ask("add k0 0 0 1|v"), "STORED");
+}
+
+#[test]
+fn a_replica_whose_connection_lost_an_acknowledged_write_is_not_read_for_it() {
+    let reads = r#""operation_policies": {"get": "PoolRoute|b"}"#;
+    let route =
+        format!(r#"{{"type": "OperationSelectorRoute", {reads}, "default_policy": "AllInitialRoute|Pool|all"}}"#);
+    let rig = Rig::start(2, &route, &[]);
+    let mut client = rig.client();
+    client.set("k", "old");
+    wait_until("the replica has it", || client.get("k").is_some());
+    rig.wires[1].lose_the_next_request();
+    client.set("k", "new");
+    assert_ne!(client.get("k").as_deref(), Some("old"));
+}
+
+#[test]
+fn an_owed_key_that_makes_the_server_hang_up_keeps_only_itself_out() {
+    let rig = Rig::start(1, "PoolRoute|a", &[]);
+    let (mut client, keys) = (rig.client(), [keys("k", 50), vec!["fatal".into(), "kept".into()]].concat());
+    client.set_all(&keys, "old");
+    rig.cut(0);
+    client.count(&keys[..51], |key| format!("delete {key}"), "NOT_FOUND");
+    rig.wires[0].hang_up_at("fatal");
+    rig.restore(0);
+    assert_eq!((client.holding(&keys, "old"), rig.held_by(0, &keys), rig.owed(0)), (1, keys[50..].to_vec(), 1));
+}
+
 fn twemproxy_over(servers: &[Memcached]) -> Twemproxy {
     Twemproxy::start("timeout: 60000", servers.iter().map(|server| format!("{}:1", server.address)))
 }
@@ -195,6 +240,7 @@ fn twemproxy_serves_as_a_server_and_no_request_makes_it_hang_up() {
                     touch k 100|set noreply 0 0 1|v|delete noreply|get noreply|delete k";
     assert_eq!(client.ask(commands), servers[0].client().ask(commands));
     assert_eq!(client.ask("ms k 1|v|mg k v"), "SERVER_ERROR the server does not know the meta commands|EN");
+    assert!(client.ask("delete a\rb").contains("no carriage return"));
     assert_eq!(client.ask("lease-get k|add k 0 0 1|v|append k 0 0 1|w"), "LVALUE k 0 0 0||END|STORED|STORED");
     assert_eq!(proxy.metric("server_connections_opened_total"), 1);
     wait_until("the lease is warned of", || proxy.log().contains("does not know the meta commands"));

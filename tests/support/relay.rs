@@ -21,6 +21,10 @@ struct State {
     cut_next_reply: AtomicBool,
     /// The next reply is lost, and its connection closed. New ones work.
     hang_up_at_next_reply: AtomicBool,
+    /// The next request is lost, and its connection closed.
+    lose_next_request: AtomicBool,
+    /// So is every request with this in it.
+    fatal: Mutex<Option<&'static str>>,
     /// Requests on the connections before this one are held back.
     held_below: AtomicUsize,
     sockets: Mutex<Vec<TcpStream>>,
@@ -54,6 +58,14 @@ impl Relay {
 
     pub fn hang_up_at_the_next_reply(&self) {
         self.state.hang_up_at_next_reply.store(true, SeqCst);
+    }
+
+    pub fn lose_the_next_request(&self) {
+        self.state.lose_next_request.store(true, SeqCst);
+    }
+
+    pub fn hang_up_at(&self, text: &'static str) {
+        *self.state.fatal.lock().unwrap() = Some(text);
     }
 
     /// Delays what is sent on the connections that are open now. New ones work.
@@ -105,7 +117,13 @@ impl State {
         sockets.extend(kept);
         let (requests, replies) = (self.clone(), self.clone());
         thread::spawn(move || {
-            pump(near, far_out, |bytes, _| {
+            pump(near, far_out, |bytes, to| {
+                let is_fatal =
+                    requests.fatal.lock().unwrap().is_some_and(|text| String::from_utf8_lossy(bytes).contains(text));
+                if is_fatal || requests.lose_next_request.swap(false, SeqCst) {
+                    to.shutdown(Shutdown::Both).ok();
+                    return 0;
+                }
                 wait_until("the relay is released", || number >= requests.held_below.load(SeqCst));
                 bytes.len()
             });

@@ -1,6 +1,6 @@
 //! Which commands a server is sent.
 
-use crate::protocol::{Op, Request};
+use crate::protocol::{Cause, Failure, Op, Request};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Dialect {
@@ -15,8 +15,17 @@ pub enum Dialect {
 }
 
 impl Dialect {
-    pub fn knows(self, op: Op) -> bool {
-        self != Dialect::Text || !op.is_meta()
+    /// Fails for a request that the server would hang up on.
+    pub fn check(self, request: &Request) -> Result<(), &'static Failure> {
+        match self {
+            Dialect::Text if request.op.is_meta() => {
+                Err(const { &Failure::fixed(Cause::Declined, "the server does not know the meta commands") })
+            }
+            Dialect::Text if request.key.contains(&b'\r') => {
+                Err(const { &Failure::fixed(Cause::BadKey, "the server takes no carriage return in a key") })
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The command that goes on the wire.

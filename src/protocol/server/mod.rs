@@ -18,4 +18,4 @@ mod write;
 pub use dialect::Dialect;
 pub use profile::{Profile, Release};
 pub use read::{GetPart, Read, Reader, Unread, plain_hit, read_end, read_get_part, read_line};
-pub use write::{Writer, write_gets};
+pub use write::Writer;

@@ -18,7 +18,7 @@ impl Writer {
         Writer { dialect, opaque: Opaque::default() }
     }
 
-    /// Writes a request that [`Request::is_sendable`], and that the dialect [knows](Dialect::knows).
+    /// Writes a request that [`Request::is_sendable`], and that passes [`Dialect::check`].
     #[inline]
     pub fn request(&mut self, request: &Request, out: &mut Output) {
         let command = self.dialect.command(request);
@@ -32,6 +32,24 @@ impl Writer {
         if command.class() == Class::Store {
             out.put_value(&request.value);
             out.put(b"\r\n");
+        }
+    }
+
+    /// Writes one `get` or `gets` line for many keys.
+    pub fn gets<'a>(&self, op: Op, keys: impl Iterator<Item = &'a Key>, out: &mut Output) {
+        out.put(op.name().as_bytes());
+        let put = |key: &&Key| [b" ", &key[..]].iter().for_each(|part| out.put(part));
+        if let Some(last) = keys.inspect(put).last() {
+            self.end_keys(last, out);
+        }
+        out.put(b"\r\n");
+    }
+
+    /// If `noreply` ends a get, newer servers drop the `END` with a miss on flash. So a key that is never there follows it.
+    #[inline]
+    fn end_keys(&self, last: &[u8], out: &mut Output) {
+        if last == b"noreply" && self.dialect == Dialect::Current {
+            out.put(b" memrouter:fence");
         }
     }
 
@@ -63,6 +81,7 @@ impl Writer {
             out.put_number(request.value.len());
         }
         match command {
+            Op::Gat | Op::Gats => self.end_keys(&request.key, out),
             Op::Touch => out.put_number(ttl),
             Op::Cas | Op::Incr | Op::Decr => out.put_number(request.number),
             _ => {}
@@ -110,16 +129,6 @@ impl Writer {
     }
 }
 
-/// Writes one `get` or `gets` line for many keys.
-pub fn write_gets<'a>(op: Op, keys: impl Iterator<Item = &'a Key>, out: &mut Output) {
-    out.put(op.name().as_bytes());
-    for key in keys {
-        out.put(b" ");
-        out.put(key);
-    }
-    out.put(b"\r\n");
-}
-
 #[cfg(test)]
 mod tests {
     use bytes::Buf;
@@ -146,9 +155,10 @@ mod tests {
     }
 
     #[test]
-    fn the_key_noreply_never_ends_a_delete() {
+    fn the_key_noreply_never_ends_a_line() {
         assert_eq!(sent(Dialect::Meta, "delete noreply|"), "md noreply O0000|");
         assert_eq!(sent(Dialect::Text, "delete noreply|"), "touch noreply 2592001|");
+        assert_eq!(sent(Dialect::Current, "gat 0 noreply|"), "gat 0 noreply memrouter:fence|");
     }
 
     #[test]

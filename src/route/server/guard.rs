@@ -98,7 +98,13 @@ impl Server {
         }
         let is_on_our_condition = delete.is_conditional() && !request.is_conditional();
         Ok(match self.ask(delete).await {
-            reply if is_on_our_condition && (reply.is_exists() || reply.cause() == Some(Cause::Declined)) => None,
+            reply if is_on_our_condition && reply.is_exists() => None,
+            // There is no room for the empty item, say.
+            reply if is_on_our_condition && reply.is_declined() => {
+                let mut delete = (**request).clone();
+                delete.meta.remove(b'x');
+                Some(self.ask(delete).await)
+            }
             reply => Some(reply),
         })
     }
