@@ -8,6 +8,7 @@ mod allocator;
 mod backend;
 mod cli;
 mod config;
+mod daemon;
 mod frontend;
 #[cfg(fuzzing)]
 pub mod fuzz;
@@ -18,7 +19,6 @@ mod metrics;
 mod net;
 mod protocol;
 mod route;
-mod server;
 #[cfg(feature = "tail")]
 mod tail;
 

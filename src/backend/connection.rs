@@ -1,28 +1,28 @@
 //! A link's connection: writes its batches, reads the replies and keeps the deadline.
 //!
 //! The first request of a batch wakes the task, which then runs after every client that was
-//! ready. So a turn of the event loop ends in one write for each server, unless that is [held](super::hold).
+//! ready. So a turn of the event loop ends in one write for each server, unless that is [gathering gets](super::gather).
 
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use tokio::task::coop::unconstrained;
-use tokio::time::{Instant, Sleep};
+use socket2::SockRef;
 
 use super::batch::Call;
 use super::greeting::Greeted;
 use super::link::Task;
 use super::sent::Sent;
-use super::{Link, hold};
-use crate::net::{Input, Stream};
+use super::{Link, gather};
+use crate::net::{self, Alarm, Input, Losses, Stream};
 use crate::protocol::server::{Dialect, Unread};
 use crate::protocol::{Cause, Failure, Output};
 
 /// Reads in a row, before the clients get a turn to pass the replies on.
 const READS_IN_A_TURN: usize = 2;
+/// The bytes of replies that start the timeout afresh.
+const PROGRESS: usize = 1 << 20;
 
 /// A connection that has failed, and the calls that it leaves unanswered.
 pub struct Broken {
@@ -35,8 +35,8 @@ pub struct Broken {
 /// Until the connection is over: with `Ok` if no request was the worse for it.
 pub async fn serve(link: &Rc<Link>, greeted: Greeted) -> Result<(), Broken> {
     let mut connection = Connection::new(link.clone(), greeted);
-    if let (Some(udp), Stream::Tcp(tcp)) = (&link.udp, &connection.stream) {
-        udp.tcp_peer.set(tcp.peer_addr().ok());
+    if let Some(udp) = &link.udp {
+        udp.tcp_peer.set(SockRef::from(&connection.stream.socket()).peer_addr().ok().and_then(|peer| peer.as_socket()));
     }
     link.counters().connections_opened.add(1);
     link.counters().connections.add(1);
@@ -57,11 +57,18 @@ struct Connection {
     sent: Sent,
     last_reply: Option<Instant>,
     max_idle: Option<Duration>,
-    /// Set no later than the oldest batch's deadline, and moved only when it rings.
-    alarm: Pin<Box<Sleep>>,
-    alarm_set: bool,
+    progress: Progress,
+    losses: Losses,
+    alarm: Alarm,
     /// Whether the last poll left the batch for this one.
     gave_way: bool,
+}
+
+/// A server that is busy sending large values is not late with those behind them.
+struct Progress {
+    bytes: usize,
+    /// When it last completed [`PROGRESS`] bytes.
+    at: Instant,
 }
 
 impl Connection {
@@ -80,18 +87,16 @@ impl Connection {
             output: Output::default(),
             sent: Sent::new(profile, tokens),
             last_reply: None,
-            alarm: Box::pin(tokio::time::sleep_until(Instant::now())),
-            alarm_set: false,
+            progress: Progress { bytes: 0, at: net::now() },
+            losses: Losses::default(),
+            alarm: Alarm::default(),
             gave_way: false,
         }
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
-        let waker = match self.link.task.replace(Task::Busy) {
-            Task::Waiting(waker) => waker,
-            _ => cx.waker().clone(),
-        };
-        let earlier_reply = self.last_reply;
+        self.link.task.replace(Task::Busy);
+        let (task, earlier) = (net::Task::current(), self.progress.bytes);
         let read = self.read(cx);
         self.input.release();
         self.link.window.admit();
@@ -105,12 +110,12 @@ impl Connection {
         };
 
         // Replies wake the task in among the clients that are ready. The rest of those should get into this batch.
-        self.gave_way = !self.gave_way && self.last_reply != earlier_reply && !self.link.batch.borrow().is_empty();
+        self.gave_way = !self.gave_way && self.progress.bytes != earlier && self.link.batch.borrow().is_some();
         if self.gave_way {
-            waker.wake();
+            task.wake();
             return Poll::Pending;
         }
-        let held_until = self.take_batch();
+        let gathers_until = self.take_batch();
         if let Poll::Ready(Err(error)) = self.stream.poll_send(cx, &mut self.output) {
             return Poll::Ready(Err(Failure::new(Cause::Remote, error)));
         }
@@ -120,10 +125,10 @@ impl Connection {
         }
         // A deadline is judged only on all that the server has sent: the delay may be our own.
         if !caught_up {
-            cx.waker().wake_by_ref();
-        } else if self.poll_alarm(cx, held_until).is_ready() {
-            match held_until {
-                Some(_) => cx.waker().wake_by_ref(),
+            task.wake_next_turn();
+        } else if self.is_due(gathers_until) {
+            match gathers_until {
+                Some(_) => task.wake_next_turn(),
                 None if self.sent.is_empty() => return Poll::Ready(Ok(())),
                 None => {
                     // An error that stands for lost replies shows that the server is there.
@@ -132,28 +137,26 @@ impl Connection {
                 }
             }
         }
-        self.link.task.replace(Task::Waiting(waker));
+        self.link.task.replace(Task::Waiting(task));
         Poll::Pending
     }
 
-    /// Moves the batch to the output, or says how long it is held at most.
+    /// Moves the batch to the output, or says until when its gets gather at most.
     fn take_batch(&mut self) -> Option<Instant> {
         self.sent.question_errors(&mut self.output);
         if self.dialect == Dialect::Text {
             self.link.fail_unsent(|request| Dialect::Text.check(request));
         }
         let mut batch = self.link.batch.borrow_mut();
-        if batch.is_empty() || !self.sent.takes_more() {
-            return None;
-        }
-        if !batch.is_pressing()
+        if !batch.as_ref().filter(|_| self.sent.takes_more())?.is_pressing()
             && let Some((oldest, quickest)) = self.sent.oldest().zip(self.sent.quickest)
-            && let Some(age) = hold::until(oldest.elapsed(), quickest, self.link.spec.timeout)
+            && let Some(age) = gather::until(net::now() - oldest, quickest, self.link.spec.timeout)
         {
             return Some(oldest + age);
         }
-        let calls = batch.take_calls();
-        self.link.counters().batches.observe(calls.len() as u64, 1);
+        let mut calls = batch.take()?;
+        calls.close();
+        self.link.counters().batches.observe(calls.entries.len() as u64, 1);
         self.sent.push(&self.link, calls, &mut self.output);
         None
     }
@@ -161,19 +164,29 @@ impl Connection {
     /// Returns whether there is nothing more to read for now.
     fn read(&mut self, cx: &mut Context<'_>) -> Result<bool, Failure> {
         for _ in 0..READS_IN_A_TURN {
-            match self.input.poll_fill(&mut self.stream, cx, self.wanted) {
+            if self.stream.poll_readable(cx).is_pending() {
+                return Ok(true);
+            }
+            match self.input.poll_fill(&mut self.stream, cx, self.wanted, usize::MAX) {
                 Poll::Pending => return Ok(true),
                 Poll::Ready(Ok(0)) => return Err(Failure::CLOSED),
                 Poll::Ready(Err(error)) => return Err(Failure::new(Cause::Remote, error)),
-                Poll::Ready(Ok(_)) if self.input.bytes.len() < self.wanted => {}
-                Poll::Ready(Ok(_)) => self.deliver()?,
+                Poll::Ready(Ok(read)) => {
+                    self.progress.bytes += read;
+                    if self.progress.bytes >= PROGRESS {
+                        self.progress = Progress { bytes: 0, at: net::now() };
+                    }
+                    if self.input.bytes.len() >= self.wanted {
+                        self.deliver()?;
+                    }
+                }
             }
         }
         Ok(false)
     }
 
     fn deliver(&mut self) -> Result<(), Failure> {
-        let now = Instant::now();
+        let now = net::now();
         self.wanted = match self.sent.deliver(&self.link, &mut self.input.bytes, now) {
             Ok(()) => 0,
             Err(Unread::Short(wanted)) => wanted,
@@ -186,27 +199,19 @@ impl Connection {
         };
         self.last_reply = Some(now);
         self.link.server.note_answer();
+        self.link.window.note_delay(std::mem::take(&mut self.sent.slowest), self.sent.quickest, || {
+            self.losses.have_grown(self.stream.socket())
+        });
         Ok(())
     }
 
-    /// Ready when a hold is over, the oldest request is overdue, or the connection has been idle too long.
-    fn poll_alarm(&mut self, cx: &mut Context<'_>, held_until: Option<Instant>) -> Poll<()> {
+    /// Whether gets have gathered long enough, the oldest request is overdue, or the connection has been idle too long.
+    #[inline]
+    fn is_due(&mut self, gathers_until: Option<Instant>) -> bool {
         let deadline = match self.sent.oldest() {
-            Some(sent_at) => held_until.unwrap_or_else(|| sent_at + self.link.spec.timeout),
-            None => match self.last_reply.zip(self.max_idle) {
-                Some((last_reply, max_idle)) => last_reply + max_idle,
-                None => return Poll::Pending,
-            },
+            Some(sent_at) => gathers_until.or_else(|| Some(sent_at.max(self.progress.at) + self.link.spec.timeout)),
+            None => self.last_reply.zip(self.max_idle).map(|(last_reply, max_idle)| last_reply + max_idle),
         };
-        if self.alarm_set && !self.alarm.is_elapsed() && self.alarm.deadline() <= deadline {
-            return Poll::Pending;
-        }
-        if deadline <= Instant::now() {
-            return Poll::Ready(());
-        }
-        self.alarm.as_mut().reset(deadline);
-        self.alarm_set = true;
-        // This is its only poll. After a long write has spent the task's budget, it would not take the waker.
-        pin!(unconstrained(self.alarm.as_mut())).poll(cx)
+        deadline.is_some_and(|deadline| self.alarm.has_passed(deadline))
     }
 }

@@ -15,7 +15,7 @@ use tokio_rustls::rustls::{self, ClientConfig};
 
 use super::Settings;
 use crate::config::{self, Address, Tls};
-use crate::net::{Stream, tls};
+use crate::net::{Socket, Stream, tls};
 use crate::protocol::{Cause, Failure};
 
 #[derive(Clone, Copy, Debug)]
@@ -63,11 +63,11 @@ fn is_plain_text(error: &io::Error) -> bool {
 async fn open(spec: &config::Server, settings: &Settings) -> io::Result<Stream> {
     let (host, port) = match &spec.address {
         Address::Tcp { host, port } => (host, *port),
-        Address::Unix(path) => return UnixStream::connect(path).await.map(Stream::Unix),
+        Address::Unix(path) => return Socket::new(UnixStream::connect(path).await?.into_std()?).map(Stream::Plain),
         Address::Unresolved(_) => return Err(io::Error::other("DNS has named no server yet")),
     };
-    let stream = open_tcp(&settings.dns.addresses(host, port).await?, settings).await?;
-    let Some(tls) = &spec.tls else { return Ok(Stream::Tcp(stream)) };
+    let stream = Socket::new(open_tcp(&settings.dns.addresses(host, port).await?, settings).await?.into_std()?)?;
+    let Some(tls) = &spec.tls else { return Ok(Stream::Plain(stream)) };
     let name = ServerName::try_from(tls.server_name.as_ref().unwrap_or(host).clone()).map_err(io::Error::other)?;
     let connector = TlsConnector::from(settings.certificates.of(tls).map_err(io::Error::other)?);
     // Boxed, or every plain connection's task would carry the handshake's state.

@@ -108,7 +108,7 @@ impl Direct {
             let progress = poll_fn(|cx| {
                 // A server that has hung up may have said why, and the read reports the rest.
                 let _ = self.stream.poll_send(cx, &mut output);
-                let filled = self.input.poll_fill(&mut self.stream, cx, 0);
+                let filled = self.input.poll_fill(&mut self.stream, cx, 0, Input::MOST);
                 if filled.is_pending() {
                     self.input.release();
                 }

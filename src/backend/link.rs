@@ -3,10 +3,7 @@
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::Waker;
-use std::time::Duration;
-
-use tokio::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::batch::{Batch, Call};
 use super::restart::Tokens;
@@ -16,13 +13,14 @@ use super::window::{Share, Window};
 use super::{ReplyTo, placeholder, redial};
 use crate::config;
 use crate::metrics::{Health, Outcome, ServerCounters, WorkerCounters};
+use crate::net;
 use crate::protocol::server::{Dialect, Profile};
-use crate::protocol::{Class, Failure, Op, Reply, Request};
+use crate::protocol::{Class, Failure, Op, PlainRead, Reply, Request};
 
 /// The values that may wait for one server on one worker. One value may exceed it alone.
 const MAX_BYTES: usize = 128 << 20;
-/// Only a reload leaves elders, so they are polled for, and the end of a request has nobody to notify.
-const ELDER_POLL: Duration = Duration::from_millis(1);
+/// Only a reload leaves predecessors, so they are polled for, and the end of a request has nobody to notify.
+const PREDECESSOR_POLL: Duration = Duration::from_millis(1);
 
 pub struct Link {
     pub(super) server: Arc<Server>,
@@ -31,13 +29,14 @@ pub struct Link {
     worker: usize,
     counters: OnceCell<Arc<ServerCounters>>,
 
-    pub(super) batch: RefCell<Batch>,
-    pub(super) task: RefCell<Task>,
+    /// `None` while nothing waits to be written.
+    pub(super) batch: RefCell<Option<Box<Batch>>>,
+    pub(super) task: Cell<Task>,
     pub(super) closing: Cell<bool>,
     /// What its latest connection met.
     met: RefCell<Option<(Arc<Profile>, Tokens)>>,
     /// Links to the same server, with earlier settings, whose requests have to finish first.
-    elders: Cell<Vec<Rc<Link>>>,
+    predecessors: Cell<Vec<Rc<Link>>>,
 
     pub(super) window: Rc<Window>,
     pub(super) share: Share,
@@ -54,10 +53,11 @@ pub struct Link {
 }
 
 /// The task that owns the connection. There is none until the link is used.
+#[derive(Clone, Copy)]
 pub(super) enum Task {
     Absent,
     Busy,
-    Waiting(Waker),
+    Waiting(net::Task),
 }
 
 impl Link {
@@ -67,11 +67,11 @@ impl Link {
         worker: usize,
         totals: Arc<WorkerCounters>,
         window: Rc<Window>,
-        elders: Vec<Rc<Link>>,
+        predecessors: Vec<Rc<Link>>,
     ) -> Rc<Link> {
         Rc::new(Link {
-            changes: Cell::new(elders.len()),
-            elders: Cell::new(elders),
+            changes: Cell::new(predecessors.len()),
+            predecessors: Cell::new(predecessors),
             udp: spec.udp_gets.then(Rc::default),
             server,
             spec,
@@ -79,7 +79,7 @@ impl Link {
             worker,
             counters: OnceCell::new(),
             batch: RefCell::default(),
-            task: RefCell::new(Task::Absent),
+            task: Cell::new(Task::Absent),
             closing: Cell::new(false),
             met: RefCell::new(None),
             window,
@@ -145,6 +145,27 @@ impl Link {
         self.counters.get_or_init(|| self.server.counters(self.worker))
     }
 
+    /// Puts a plain read in the server's next batch, if nothing about the server calls for [`Link::send`].
+    #[inline]
+    pub fn read(self: &Rc<Self>, read: &PlainRead<'_>, to: impl FnOnce() -> ReplyTo) -> bool {
+        let server = &*self.server;
+        if self.window.holds_back(&self.share)
+            || self.udp.is_some()
+            || !self.is_up()
+            || server.postponed.len() > 0
+            || server.unconfirmed.any()
+            || self.share.outstanding.get() >= server.settings.max_outstanding
+            || self.is_watched()
+        {
+            return false;
+        }
+        self.totals.sent[0][read.op as usize].add(1);
+        self.changes.update(|changes| changes + usize::from(read.op == Op::Mg));
+        self.window.take(&self.share);
+        self.enqueue(|batch| batch.push_read(read, to()));
+        true
+    }
+
     /// Puts a request in the server's next batch as soon as the window allows, or fails it.
     #[inline]
     pub fn send(self: &Rc<Self>, request: Rc<Request>, to: ReplyTo) {
@@ -164,7 +185,6 @@ impl Link {
             return self.refuse(&request, failure, to);
         }
         self.window.take(&self.share);
-        self.publish_outstanding();
         match &self.udp {
             // A datagram cannot tell which start of the server its CAS is from.
             Some(udp)
@@ -172,41 +192,46 @@ impl Link {
             {
                 self.enqueue_for_udp(udp, request, to)
             }
-            _ => self.enqueue(request, to),
+            _ => self.enqueue(|batch| batch.push(request, to)),
         }
     }
 
     #[inline(always)]
-    fn enqueue(self: &Rc<Self>, request: Rc<Request>, to: ReplyTo) {
+    fn enqueue(self: &Rc<Self>, push: impl FnOnce(&mut Batch) -> bool) {
         let mut batch = self.batch.borrow_mut();
-        let was_empty = batch.is_empty();
-        if batch.push(request, to) {
+        let (was_empty, batch) = (batch.is_none(), batch.get_or_insert_with(Batch::new));
+        if push(batch) {
             self.counters().coalesced.add(1);
         }
         if was_empty || batch.is_pressing() {
             self.wake();
         }
+        self.publish_outstanding();
+    }
+
+    pub(super) fn take_unsent(&self) -> Vec<Call> {
+        self.batch.take().map_or_else(Vec::new, |batch| batch.into_calls(0))
     }
 
     #[inline(never)]
     fn enqueue_for_udp(self: &Rc<Self>, udp: &Rc<Udp>, request: Rc<Request>, to: ReplyTo) {
         let mut batch = udp.batch.borrow_mut();
-        if batch.is_empty() {
+        if batch.is_none() {
             self.window.introduce(self);
             udp.wake(self);
         }
-        self.counters().coalesced.add(batch.push(request, to).into());
+        self.counters().coalesced.add(batch.get_or_insert_with(Batch::new).push(request, to).into());
     }
 
     pub(super) fn send_over_tcp(self: &Rc<Self>, Call { request, to, joined, .. }: Call) {
-        [to].into_iter().chain(joined).for_each(|to| self.enqueue(request.clone(), to));
+        [to].into_iter().chain(joined).for_each(|to| self.enqueue(|batch| batch.push(request.clone(), to)));
     }
 
     /// Fails the calls in the batch that `check` objects to, and any that take their place.
     pub(super) fn fail_unsent(self: &Rc<Self>, check: impl Fn(&Request) -> Result<(), &'static Failure>) {
-        while self.batch.borrow().requests().any(|request| check(request).is_err()) {
+        while self.batch.borrow_mut().as_mut().is_some_and(|batch| batch.has_any(|request| check(request).is_err())) {
             let mut failed = Vec::new();
-            for call in self.batch.take().take_calls() {
+            for call in self.take_unsent() {
                 match check(&call.request) {
                     Ok(()) => self.send_over_tcp(call),
                     Err(failure) => failed.push((call, failure)),
@@ -282,39 +307,35 @@ impl Link {
         to.send(reply);
     }
 
-    #[inline]
-    fn wake(self: &Rc<Self>) {
-        if !matches!(*self.task.borrow(), Task::Busy) {
-            self.wake_task();
-        }
+    #[cold]
+    fn start(self: &Rc<Self>) {
+        self.window.introduce(self);
+        net::spawn(redial::run(self.clone()));
     }
 
-    #[inline(never)]
-    fn wake_task(self: &Rc<Self>) {
+    #[inline]
+    fn wake(self: &Rc<Self>) {
         match self.task.replace(Task::Busy) {
-            Task::Absent => {
-                self.window.introduce(self);
-                tokio::task::spawn_local(redial::run(self.clone()));
-            }
-            Task::Waiting(waker) => waker.wake(),
+            Task::Absent => self.start(),
+            Task::Waiting(task) => task.wake(),
             Task::Busy => {}
         }
     }
 
-    /// Waits for the elders. Fails if that has taken the server out.
-    pub(super) async fn follow_elders(&self) -> Result<(), Failure> {
-        let elders = self.elders.take();
-        while !elders.iter().all(|elder| elder.share.is_idle()) {
-            tokio::time::sleep(ELDER_POLL).await;
+    /// Waits for the predecessors. Fails if that has taken the server out.
+    pub(super) async fn follow_predecessors(&self) -> Result<(), Failure> {
+        let predecessors = self.predecessors.take();
+        while !predecessors.iter().all(|predecessor| predecessor.share.is_idle()) {
+            tokio::time::sleep(PREDECESSOR_POLL).await;
         }
-        self.changes.update(|changes| changes - elders.len());
-        if elders.is_empty() || self.is_up() { Ok(()) } else { Err(Failure::DOWN) }
+        self.changes.update(|changes| changes - predecessors.len());
+        if predecessors.is_empty() || self.is_up() { Ok(()) } else { Err(Failure::DOWN) }
     }
 
     pub(super) fn close_when_idle(self: &Rc<Self>) {
         self.closing.set(true);
         self.udp.iter().for_each(|udp| udp.queued.notify_one());
-        if !matches!(*self.task.borrow(), Task::Absent) {
+        if !matches!(self.task.get(), Task::Absent) {
             self.wake();
         }
     }
@@ -332,12 +353,12 @@ impl Link {
         placeholder::screen(self, &request, reply, to);
     }
 
-    /// Ends the calls of so many hits that were relayed, of which `others` were not plain gets.
+    /// Ends so many plain reads that were relayed, of which `metas` were no gets.
     #[inline]
-    pub(super) fn finish_relayed(&self, hits: usize, others: usize) {
-        self.counters().outcomes[Outcome::Found as usize].add(hits as u64);
-        self.window.give_back(&self.share, hits, true);
-        self.changes.update(|changes| changes - others);
+    pub(super) fn finish_relayed(&self, outcome: Outcome, reads: usize, metas: usize) {
+        self.counters().outcomes[outcome as usize].add(reads as u64);
+        self.window.give_back(&self.share, reads, true);
+        self.changes.update(|changes| changes - metas);
     }
 
     fn finish_write(&self, request: &Request, to: ReplyTo, reply: Reply) {

@@ -67,7 +67,7 @@ async fn recover(server: &Server) -> Result<(), Failure> {
         server.has_writers()
     };
     greeted.direct.settle(old_writes_may_run).await?;
-    server.haunted.store(false, Relaxed);
+    server.old_writes.store(false, Relaxed);
     server.note_answer();
     server.advance(Health::Down, Health::Replaying);
 

@@ -5,10 +5,10 @@
 
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::io::AsyncWriteExt;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::Link;
 use super::batch::Call;
@@ -49,7 +49,7 @@ pub async fn run(link: Rc<Link>) {
             }
             Err(failure) => return fail(&link, Vec::new(), failure),
         }
-        if link.batch.borrow().is_empty() {
+        if link.batch.borrow().is_none() {
             link.task.replace(Task::Absent);
             return;
         }
@@ -58,11 +58,11 @@ pub async fn run(link: Rc<Link>) {
 }
 
 async fn open(link: &Link) -> Result<Greeted, Failure> {
-    link.follow_elders().await?;
+    link.follow_predecessors().await?;
     let mut greeted = greet(&link.server, &link.spec).await?;
-    if link.server.haunted.load(Ordering::Relaxed) {
+    if link.server.old_writes.load(Ordering::Relaxed) {
         greeted.direct.settle(|| false).await?;
-        link.server.haunted.store(false, Ordering::Relaxed);
+        link.server.old_writes.store(false, Ordering::Relaxed);
     }
     Ok(greeted)
 }
@@ -107,7 +107,7 @@ fn has_write(calls: &Unanswered) -> bool {
 }
 
 fn unsent(link: &Link) -> impl Iterator<Item = (Call, Option<Instant>)> + use<> {
-    link.batch.take().take_calls().into_iter().map(|call| (call, None))
+    link.take_unsent().into_iter().map(|call| (call, None))
 }
 
 /// Fails some calls of a server that stays up.

@@ -6,11 +6,10 @@
 //! token always has the tag, which needs no memory of an earlier start.
 
 use std::collections::{HashMap, HashSet};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::time::Instant;
 
 use crate::protocol::{Op, Request, unix_now};
 

@@ -5,20 +5,18 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
-use std::vec;
+use std::time::{Duration, Instant};
 
 use bytes::{Buf, BytesMut};
-use tokio::time::Instant;
 
 use super::Link;
-use super::batch::{Call, Next};
+use super::batch::{Batch, Call, Entry, Next};
 use super::restart::Tokens;
-use crate::protocol::server::{GetPart, Profile, Read, Reader, Unread, Writer, plain_hit, read_end, read_get_part};
+use crate::metrics::Outcome;
+use crate::protocol::server::{
+    GetPart, Profile, Read, Reader, Unread, Writer, hit_key, plain_hit, read_end, read_get_part,
+};
 use crate::protocol::{Cause, Failure, Op, Output, Reply, Request};
-
-/// About the least that a hit takes on the wire.
-const SHORT_HIT: usize = 64;
 
 pub struct Sent {
     writer: Writer,
@@ -27,11 +25,14 @@ pub struct Sent {
     replies: Replies,
     /// The shortest round trip so far.
     pub quickest: Option<Duration>,
+    /// The longest since this was last taken.
+    pub slowest: Duration,
 }
 
 struct SentBatch {
     at: Instant,
-    calls: vec::IntoIter<Call>,
+    calls: Box<Batch>,
+    answered: usize,
 }
 
 /// Where the reading stands.
@@ -59,28 +60,34 @@ impl Sent {
     pub fn new(profile: Arc<Profile>, tokens: Tokens) -> Sent {
         let (writer, reader) = (Writer::new(profile.dialect), Reader::new(profile.dialect));
         let replies = Replies { reader, profile, tokens, get: Get::NoHitYet, fence_due: false, unproven: Vec::new() };
-        Sent { writer, batches: VecDeque::new(), replies, quickest: None }
+        Sent { writer, batches: VecDeque::new(), replies, quickest: None, slowest: Duration::ZERO }
     }
 
-    /// Writes the calls, of which there must be some.
-    pub fn push(&mut self, link: &Link, mut calls: Vec<Call>, out: &mut Output) {
-        let (at, is_get) = (Instant::now(), |call: &Call| call.request.op.is_text_get());
+    /// Writes the batch, which must not be empty.
+    #[inline]
+    pub fn push(&mut self, link: &Link, mut calls: Box<Batch>, out: &mut Output) {
+        calls.close();
+        let (at, is_get) = (Instant::now(), |call: &Entry| call.op.is_text_get());
         // One `END` is like another. A get that is alone on the wire, as most are, needs no fence.
         let numbered = self.replies.profile.dialect.numbers_fences();
-        let must_be_parted = |next: &Call| is_get(next) || !numbered;
-        let last = self.batches.back().and_then(|batch| batch.calls.as_slice().last());
-        if last.map_or(self.replies.get == Get::Ending, is_get) && calls.first().is_some_and(must_be_parted) {
+        let must_be_parted = |next: &Entry| is_get(next) || !numbered;
+        let last = self.batches.back().and_then(|batch| batch.calls.entries.last());
+        if last.map_or(self.replies.get == Get::Ending, is_get) && calls.entries.first().is_some_and(must_be_parted) {
             self.fence(out);
         }
-        let mut rest = &mut calls[..];
+        let (mut rest, text) = (&mut calls.entries[..], &calls.text);
         while let Some(end) = rest.iter().position(|call| call.next != Next::Key) {
             let (line, later) = rest.split_at_mut(end + 1);
-            let request = &*line[0].request;
-            let fenced = if request.op.is_plain_get() {
-                self.writer.gets(request.op, line.iter().map(|call| &call.request.key), out);
-                false
-            } else {
-                self.write_other(link, request, at, out)
+            let fenced = match &line[0].request {
+                _ if line[0].op.is_plain_get() => {
+                    self.writer.gets(line[0].op, text.keys(&line[0], &line[end]), out);
+                    false
+                }
+                Some(request) => self.write_other(link, request, at, out),
+                None => {
+                    self.writer.meta_read(&text.read(&line[0]), out);
+                    !numbered
+                }
             };
             if fenced || is_get(&line[0]) && later.first().is_some_and(must_be_parted) {
                 self.writer.fence(out);
@@ -88,12 +95,12 @@ impl Sent {
             }
             rest = later;
         }
-        self.batches.push_back(SentBatch { at, calls: calls.into_iter() });
+        self.batches.push_back(SentBatch { at, calls, answered: 0 });
     }
 
     /// Returns whether a fence has to follow. What depends on the server is decided here, since
     /// another may have taken its place while the request waited.
-    #[inline]
+    #[inline(never)]
     fn write_other(&mut self, link: &Link, request: &Request, now: Instant, out: &mut Output) -> bool {
         let Replies { profile, tokens, .. } = &self.replies;
         let mut adapted = None;
@@ -112,7 +119,7 @@ impl Sent {
 
     /// Puts a fence behind all that has been sent, unless one is there.
     fn fence(&mut self, out: &mut Output) {
-        let is_fenced = match self.batches.back_mut().and_then(|batch| batch.calls.as_mut_slice().last_mut()) {
+        let is_fenced = match self.batches.back_mut().and_then(|batch| batch.calls.entries.last_mut()) {
             Some(last) => std::mem::replace(&mut last.next, Next::Fence) == Next::Fence,
             None => std::mem::replace(&mut self.replies.fence_due, true),
         };
@@ -154,27 +161,32 @@ impl Sent {
 
     /// Gives up on every call. Each comes with the time at which it was sent.
     pub fn abandon(self, link: &Link) -> Vec<(Call, Option<Instant>)> {
-        let time =
-            |batch: &SentBatch| link.counters().latency.observe_time(batch.at.elapsed(), batch.calls.len() as u64);
+        let time = |batch: &SentBatch| {
+            link.counters().latency.observe_time(batch.at.elapsed(), batch.unanswered().len() as u64)
+        };
         let unanswered = self.batches.into_iter().inspect(time);
         (self.replies.unproven.into_iter().map(|(call, _, at)| (call, Some(at))))
-            .chain(unanswered.flat_map(|SentBatch { at, calls }| calls.map(move |call| (call, Some(at)))))
+            .chain(unanswered.flat_map(|SentBatch { at, calls, answered }| {
+                calls.into_calls(answered).into_iter().map(move |call| (call, Some(at)))
+            }))
             .collect()
     }
 
     /// Finishes a call for each whole and proven reply in `input`.
+    #[inline]
     pub fn deliver(&mut self, link: &Rc<Link>, input: &mut BytesMut, now: Instant) -> Result<(), Unread> {
         let replies = &mut self.replies;
         while replies.read_between_calls(link, input)? {
+            let is_last = self.batches.len() == 1;
             let batch = self.batches.front_mut().ok_or(Unread::Nonsense)?;
-            let before = batch.calls.len();
-            batch.warm(input.len());
-            let delivered = replies.deliver(link, batch, input, now);
+            let before = batch.answered;
+            let delivered = replies.deliver(link, batch, is_last, input, now);
             let took = now - batch.at;
-            link.counters().latency.observe_time(took, (before - batch.calls.len()) as u64);
+            link.counters().latency.observe_time(took, (batch.answered - before) as u64);
             self.quickest = Some(self.quickest.map_or(took, |quickest| quickest.min(took)));
-            if batch.calls.len() == 0 {
-                self.batches.pop_front();
+            self.slowest = self.slowest.max(took);
+            if let Some(batch) = self.batches.pop_front_if(|batch| batch.unanswered().is_empty()) {
+                batch.calls.recycle();
             }
             delivered?;
         }
@@ -186,11 +198,9 @@ impl Sent {
 }
 
 impl SentBatch {
-    /// Requests have left the CPU's cache by the time that they are answered. Loading them in a
-    /// tight loop lets the misses overlap.
-    fn warm(&self, input: usize) {
-        let calls = self.calls.as_slice().iter().take(input / SHORT_HIT);
-        std::hint::black_box(calls.fold(0, |sum, call| sum ^ call.request.key.len() ^ call.request.op as usize));
+    #[inline]
+    fn unanswered(&self) -> &[Entry] {
+        &self.calls.entries[self.answered..]
     }
 }
 
@@ -213,62 +223,60 @@ impl Replies {
     }
 
     /// Until the batch or the input ends.
+    #[inline]
     fn deliver(
         &mut self,
         link: &Rc<Link>,
         batch: &mut SentBatch,
+        is_last: bool,
         input: &mut BytesMut,
         now: Instant,
     ) -> Result<(), Unread> {
-        let may_relay = !link.is_watched();
         loop {
-            let relayed = may_relay && self.unproven.is_empty() && self.relay_hits(link, batch, input, now);
-            if !relayed {
-                self.deliver_one(link, batch, input, now)?;
+            if !(self.unproven.is_empty() && self.relay_hits(link, batch, input, now)) {
+                self.deliver_one(link, batch, is_last, input, now)?;
             }
-            if batch.calls.len() == 0 || !self.read_between_calls(link, input)? {
+            if batch.unanswered().is_empty() || !self.read_between_calls(link, input)? {
                 return Ok(());
             }
         }
     }
 
-    /// The usual case, in a loop of its own: hits that go to their clients as they are. Returns whether there were any.
+    /// The usual case, in a loop of its own: hits of plain reads, which go to their clients as they are.
+    /// Returns whether there were any.
+    #[inline]
     fn relay_hits(&mut self, link: &Rc<Link>, batch: &mut SentBatch, input: &mut BytesMut, now: Instant) -> bool {
-        let (mut rest, mut hits, mut others, tags_cas) = (&input[..], 0, 0, self.tokens.are_tagged(now));
-        while let Some(call) = batch.calls.as_mut_slice().first_mut() {
-            let request = &call.request;
-            if tags_cas && request.wants_cas() {
+        let (mut rest, mut hits, mut metas, tags_cas) = (&input[..], 0, 0, self.tokens.are_tagged(now));
+        while let Some(call @ Entry { request: None, .. }) = batch.calls.entries.get_mut(batch.answered) {
+            let read = batch.calls.text.read(call);
+            if tags_cas && read.wants_cas() {
                 break;
             }
-            if request.op == Op::Mg {
-                let Some((hit, after)) = self.reader.meta_hit(rest, request) else { break };
-                if !call.to.relay(request, &hit) {
+            if read.op == Op::Mg {
+                let Some((_, after)) = self.reader.meta_hit(rest, read.flags).filter(|(hit, _)| call.to.relay(hit))
+                else {
                     break;
-                }
+                };
                 self.reader.pass_hit();
-                rest = &rest[rest.len() - after.len()..];
-            } else if request.op.is_text_get() {
-                let Some((hit, after)) = plain_hit(rest, request) else { break };
+                (rest, metas) = (&rest[rest.len() - after.len()..], metas + 1);
+            } else {
+                let Some((hit, after)) = plain_hit(rest, read.op, read.key) else { break };
                 if !call.joined.is_empty() {
                     hits += call.joined.len();
-                    call.joined.retain(|to| !to.relay(request, &[hit]));
+                    call.joined.retain(|to| !to.relay(&[hit]));
                     hits -= call.joined.len();
                 }
-                if !call.joined.is_empty() || !call.to.relay(request, &[hit]) {
+                if !call.joined.is_empty() || !call.to.relay(&[hit]) {
                     break;
                 }
                 (rest, self.get) = (after, if call.next == Next::Key { Get::HasHit } else { Get::Ending });
-            } else {
-                break;
             }
-            (hits, others) = (hits + 1, others + usize::from(!request.op.is_plain_get()));
-            self.fence_due = call.next == Next::Fence;
-            batch.calls.next();
+            (hits, batch.answered, self.fence_due) = (hits + 1, batch.answered + 1, call.next == Next::Fence);
             if self.fence_due || self.get == Get::Ending {
                 break;
             }
         }
-        link.finish_relayed(hits, others);
+        link.finish_relayed(Outcome::Found, hits, metas);
         let relayed = input.len() - rest.len();
         input.advance(relayed);
         relayed > 0
@@ -279,31 +287,43 @@ impl Replies {
         &mut self,
         link: &Rc<Link>,
         batch: &mut SentBatch,
+        is_last: bool,
         input: &mut BytesMut,
         now: Instant,
     ) -> Result<(), Unread> {
-        let calls = batch.calls.as_slice();
-        let request = &calls.first().ok_or(Unread::Nonsense)?.request;
-        if !request.op.is_text_get() {
-            let read = self.reader.reply(input, request)?;
+        let Batch { entries, text, .. } = &mut *batch.calls;
+        let first = entries.get_mut(batch.answered).ok_or(Unread::Nonsense)?;
+        if !first.op.is_text_get() {
+            let read = self.reader.reply(input, text.request(first))?;
             match &read {
                 Read::Proven(_) => self.release(link),
-                Read::Unproven(reply) => self.check_objection(reply, calls[0].next)?,
+                Read::Unproven(reply) => self.check_objection(reply, first.next)?,
             }
             self.finish_next(link, batch, read, now);
             return Ok(());
         }
-        let mut more = true;
+        let (mut more, calls) = (true, batch.unanswered());
         let line = calls.iter().take_while(|call| std::mem::replace(&mut more, call.next == Next::Key));
-        match read_get_part(input, line.map(|call| &call.request.key))? {
-            GetPart::Hit(misses, item) => {
-                (0..misses).for_each(|_| _ = self.finish_next(link, batch, Read::Proven(Reply::MISS), now));
+        let mut keys = line.map(|call| batch.calls.text.key(call));
+        // Misses are passed over first, so that the hit behind them can be relayed.
+        if let Some(misses @ 1..) = hit_key(input).and_then(|key| keys.position(|asked| asked == key)) {
+            (0..misses).for_each(|_| _ = self.finish_next(link, batch, Read::Proven(Reply::MISS), now));
+            self.get = Get::HasHit;
+            return Ok(());
+        }
+        match read_get_part(input, calls.first().map(|call| batch.calls.text.key(call)))? {
+            GetPart::Hit(item) => {
                 let more = self.finish_next(link, batch, Read::Proven(Reply::Hit(item)), now);
                 self.get = if more { Get::HasHit } else { Get::Ending };
             }
             GetPart::End(reply) => {
                 self.check_objection(&reply, Next::Other)?;
-                let read = if self.get == Get::HasHit && !reply.is_error() { Read::Proven } else { Read::Unproven };
+                let ends_all = is_last
+                    && input.is_empty()
+                    && calls.iter().rev().skip(1).all(|call| call.next == Next::Key)
+                    && calls.last().is_some_and(|last| last.next == Next::Other);
+                let is_proven = !reply.is_error() && (self.get == Get::HasHit || ends_all);
+                let read = if is_proven { Read::Proven } else { Read::Unproven };
                 while self.finish_next(link, batch, read(reply.clone()), now) {}
                 self.get = Get::NoHitYet;
             }
@@ -320,10 +340,16 @@ impl Replies {
 
     /// Returns whether another key of the same get follows.
     fn finish_next(&mut self, link: &Rc<Link>, batch: &mut SentBatch, read: Read, now: Instant) -> bool {
-        let Some(call) = batch.calls.next() else { return false };
+        let Some(entry) = batch.calls.entries.get_mut(batch.answered) else { return false };
         // A key can be asked for twice, so it proves nothing about the replies before it. It waits its turn.
         let waits = matches!(read, Read::Unproven(_)) || !self.unproven.is_empty();
-        let (next, Read::Proven(mut reply) | Read::Unproven(mut reply)) = (call.next, read);
+        let (next, Read::Proven(mut reply) | Read::Unproven(mut reply)) = (entry.next, read);
+        (batch.answered, self.fence_due) = (batch.answered + 1, next == Next::Fence);
+        if !waits && entry.request.is_none() && entry.joined.is_empty() && reply == Reply::MISS && entry.to.relay(&[]) {
+            link.finish_relayed(Outcome::NotFound, 1, 0);
+            return next == Next::Key;
+        }
+        let call = batch.calls.text.take_call(entry);
         if self.tokens.are_tagged(now) && call.request.wants_cas() {
             reply.map_cas(|cas| self.tokens.tagged(cas));
         }
@@ -334,7 +360,6 @@ impl Replies {
             // The server behind a proxy may be down, and a plain set is no lock.
             reply = Failure::new(Cause::Remote, failure.message()).into();
         }
-        self.fence_due = next == Next::Fence;
         if waits {
             self.unproven.push((call, reply, batch.at));
         } else {

@@ -25,7 +25,7 @@ pub struct Server {
     pub name: String,
     pub settings: Arc<Settings>,
     pub account: Arc<Account>,
-    /// The fleet's.
+    /// Shared by all servers.
     leases_taken: Arc<AtomicBool>,
     stale_values: AtomicBool,
     pub unconfirmed: UnconfirmedKeys,
@@ -44,7 +44,7 @@ pub struct Server {
     /// Tells the abandoned ones among them to stop waiting for the server.
     pub stop_waiting: Notify,
     /// Whether a process before this one may have left such connections behind.
-    pub haunted: AtomicBool,
+    pub old_writes: AtomicBool,
     pub replayed: AtomicU64,
     /// Cancelled when it leaves the route file.
     pub retired: CancellationToken,
@@ -74,7 +74,7 @@ impl Server {
         spec: &config::Server,
         settings: Arc<Settings>,
         account: Arc<Account>,
-        haunted: bool,
+        old_writes: bool,
         leases_taken: Arc<AtomicBool>,
     ) -> Server {
         let health = if account.is_clear() { Health::Up } else { Health::Down };
@@ -96,7 +96,7 @@ impl Server {
             went_down: Notify::new(),
             writers: AtomicUsize::new(0),
             stop_waiting: Notify::new(),
-            haunted: AtomicBool::new(haunted),
+            old_writes: AtomicBool::new(old_writes),
             replayed: AtomicU64::new(0),
             retired: CancellationToken::new(),
         }

@@ -6,22 +6,24 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::future::poll_fn;
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::rc::Rc;
-use std::time::Duration;
+use std::task::Poll;
+use std::time::{Duration, Instant};
 
 use bytes::Buf;
-use tokio::net::UdpSocket;
+use rustix::net::{RecvFlags, SendFlags, recvfrom, send};
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep_until};
 
 use super::Link;
-use super::batch::{Batch, Call, Next};
+use super::batch::{Batch, Call};
 use super::restart::Tokens;
 use super::sent::Sent;
 use crate::config::Address;
 use crate::metrics::Event;
+use crate::net::{self, Alarm, Socket};
 use crate::protocol::udp::{Assembled, Assembly, Frame, header};
 use crate::protocol::{Cause, Failure, Output};
 
@@ -39,7 +41,7 @@ const MAX_DATAGRAM: usize = 2048;
 
 #[derive(Default)]
 pub struct Udp {
-    pub batch: RefCell<Batch>,
+    pub batch: RefCell<Option<Box<Batch>>>,
     pub queued: Notify,
     /// Where the writes go. A name can come to mean another machine, and the gets must follow.
     pub tcp_peer: Cell<Option<SocketAddr>>,
@@ -54,6 +56,10 @@ impl Udp {
         outstanding <= MAX_OUTSTANDING && self.is_trusted()
     }
 
+    fn take_unsent(&self) -> Vec<Call> {
+        self.batch.take().map_or_else(Vec::new, |batch| batch.into_calls(0))
+    }
+
     fn is_trusted(&self) -> bool {
         self.tcp_until.get().is_none_or(|until| until <= Instant::now())
     }
@@ -62,7 +68,7 @@ impl Udp {
         if self.running.replace(true) {
             self.queued.notify_one();
         } else {
-            tokio::task::spawn_local(run(link.clone(), self.clone()));
+            net::spawn(run(link.clone(), self.clone()));
         }
     }
 
@@ -79,7 +85,9 @@ impl Udp {
 async fn run(link: Rc<Link>, udp: Rc<Udp>) {
     let mut asked = BTreeMap::new();
     let outcome = match tokio::time::timeout(link.spec.connect_timeout, open(&link, &udp)).await {
-        Ok(Ok(socket)) => Exchange { link: &link, udp: &udp, socket, asked: &mut asked, last_id: 0 }.run().await,
+        Ok(Ok((socket, server))) => {
+            Exchange { link: &link, udp: &udp, socket, asked: &mut asked, last_id: 0 }.run(server).await
+        }
         Ok(Err(error)) => Err(error),
         Err(elapsed) => Err(elapsed.into()),
     };
@@ -89,10 +97,10 @@ async fn run(link: Rc<Link>, udp: Rc<Udp>) {
     }
     udp.running.set(false);
     let unanswered = asked.into_values().flat_map(|(sent, _): (Sent, _)| sent.abandon(&link)).map(|(call, _)| call);
-    unanswered.chain(udp.batch.take().take_calls()).for_each(|call| link.send_over_tcp(call));
+    unanswered.chain(udp.take_unsent()).for_each(|call| link.send_over_tcp(call));
 }
 
-async fn open(link: &Link, udp: &Udp) -> io::Result<UdpSocket> {
+async fn open(link: &Link, udp: &Udp) -> io::Result<(Socket, SocketAddr)> {
     let Address::Tcp { host, port } = &link.spec.address else { return Err(io::ErrorKind::Unsupported.into()) };
     let server = match udp.tcp_peer.get() {
         Some(peer) => peer,
@@ -100,17 +108,18 @@ async fn open(link: &Link, udp: &Udp) -> io::Result<UdpSocket> {
     };
     let any: SocketAddr =
         if server.is_ipv4() { (Ipv4Addr::UNSPECIFIED, 0).into() } else { (Ipv6Addr::UNSPECIFIED, 0).into() };
-    let socket = UdpSocket::bind(any).await?;
+    let socket = UdpSocket::bind(any)?;
+    socket.set_nonblocking(true)?;
     socket2::SockRef::from(&socket).set_recv_buffer_size(RECEIVE_BUFFER)?;
     // From here on the kernel drops what comes from anywhere else.
-    socket.connect(server).await?;
-    Ok(socket)
+    socket.connect(server)?;
+    Ok((Socket::new(socket)?, server))
 }
 
 struct Exchange<'a> {
     link: &'a Rc<Link>,
     udp: &'a Udp,
-    socket: UdpSocket,
+    socket: Socket,
     /// By id, which is also by age.
     asked: &'a mut BTreeMap<u16, (Sent, Assembly)>,
     last_id: u16,
@@ -120,28 +129,33 @@ impl Exchange<'_> {
     /// Ends when the server has moved or the ids have run out.
     /// One is never used twice on a socket, where a late reply to
     /// its first use could pass for the second's.
-    async fn run(mut self) -> io::Result<()> {
-        let (server, mut datagram) = (self.socket.peer_addr()?, vec![0; MAX_DATAGRAM]);
+    async fn run(mut self, server: SocketAddr) -> io::Result<()> {
+        let (mut alarm, mut datagram) = (Alarm::default(), vec![0; MAX_DATAGRAM]);
         while self.udp.tcp_peer.get().is_none_or(|peer| peer == server) {
             self.link.window.admit();
-            let calls = self.udp.batch.borrow_mut().take_calls();
-            self.ask(calls).await?;
+            let calls = self.udp.take_unsent();
+            self.ask(calls)?;
             self.link.publish_outstanding();
             let oldest = self.asked.first_key_value().and_then(|(id, (sent, _))| Some((*id, sent.oldest()?)));
             if oldest.is_none() && (self.last_id == u16::MAX || self.link.closing.get()) {
                 return Ok(());
             }
-            let deadline = async {
-                let Some((id, sent_at)) = oldest else { return std::future::pending().await };
-                sleep_until(sent_at + self.link.spec.timeout).await;
-                id
-            };
+            let deadline = poll_fn(|_| match oldest {
+                Some((id, sent_at)) if alarm.has_passed(sent_at + self.link.spec.timeout) => Poll::Ready(id),
+                _ => Poll::Pending,
+            });
+            let receive = poll_fn(|cx| {
+                self.socket.poll_receive(cx, |socket| {
+                    let (len, _, source) = recvfrom(socket, &mut datagram[..], RecvFlags::empty())?;
+                    Ok(((len, source.and_then(|source| SocketAddr::try_from(source).ok())), false))
+                })
+            });
             tokio::select! {
                 biased;
-                received = self.socket.recv_from(&mut datagram) => {
+                received = receive => {
                     let (len, source) = received?;
                     // One could have slipped in between `bind` and `connect`.
-                    if self.last_id > 0 && source == server {
+                    if self.last_id > 0 && source == Some(server) {
                         self.receive(&datagram[..len]);
                     }
                 }
@@ -154,22 +168,23 @@ impl Exchange<'_> {
 
     /// One key to a request: memcached answers each key of a longer one as a message of its own,
     /// numbered from zero, so a lost hit would pass for a miss.
-    async fn ask(&mut self, calls: Vec<Call>) -> io::Result<()> {
+    fn ask(&mut self, calls: Vec<Call>) -> io::Result<()> {
         let mut outcome = Ok(());
-        for mut call in calls {
+        for call in calls {
             if self.last_id == u16::MAX || outcome.is_err() {
                 self.link.send_over_tcp(call);
                 continue;
             }
             self.last_id += 1;
-            call.next = Next::Other;
+            let mut alone = Batch::new();
+            [call.to].into_iter().chain(call.joined).for_each(|to| _ = alone.push(call.request.clone(), to));
             let (mut request, mut sent) = (Output::default(), Sent::new(Default::default(), Tokens::default()));
             request.put(&header(self.last_id));
             self.link.counters().batches.observe(1, 1);
             self.link.totals.count(Event::UdpGet);
-            sent.push(self.link, vec![call], &mut request);
+            sent.push(self.link, alone, &mut request);
             self.asked.insert(self.last_id, (sent, Assembly::default()));
-            outcome = self.socket.send(request.chunk()).await.map(drop);
+            outcome = send(&self.socket, request.chunk(), SendFlags::empty()).map(drop).map_err(Into::into);
         }
         outcome
     }

@@ -84,7 +84,7 @@ impl UnconfirmedKeys {
     }
 
     #[inline]
-    fn any(&self) -> bool {
+    pub fn any(&self) -> bool {
         self.count.load(Ordering::SeqCst) > 0
     }
 }

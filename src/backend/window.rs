@@ -1,7 +1,7 @@
 //! A sliding window over all of a worker's servers, against incast.
 //!
 //! A wide get makes many servers answer at the same moment, which can overrun a switch's queue.
-//! The window bounds what is outstanding: it grows slowly on replies and halves on a timeout. One
+//! The window bounds what is outstanding: its [size](super::window_size) follows the replies' delay. One
 //! server may have half of it at most, and one that has stalled gives its share back.
 
 use std::cell::{Cell, RefCell};
@@ -10,55 +10,23 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::window_size::{self, Size};
 use super::{Link, ReplyTo};
 use crate::metrics::WorkerCounters;
+use crate::net;
 use crate::protocol::{Cause, Failure, Request};
 
-const SMALLEST: usize = 8;
-/// The window grows by one for this many replies.
-const REPLIES_TO_GROW: usize = 64;
 /// While requests wait: a server that has answered nothing for one whole tick counts as stalled.
 const TICK: Duration = Duration::from_millis(10);
 const MAX_WAITING: usize = 100_000;
 
 const NO_TURN: Failure = Failure::fixed(Cause::Busy, "the request waited too long for the window; see --window-max");
 
-/// The window's size, and what changes it.
-#[derive(Clone, Copy)]
-struct Size {
-    now: usize,
-    largest: usize,
-    replies: usize,
-    /// Timeouts before this are taken to have the same cause as the last.
-    calm_from: Option<Instant>,
-}
-
-impl Size {
-    #[inline]
-    fn grown(self, replies: usize) -> Size {
-        let replies = self.replies + replies;
-        Size {
-            now: self.now.saturating_add(replies / REPLIES_TO_GROW).min(self.largest),
-            replies: replies % REPLIES_TO_GROW,
-            ..self
-        }
-    }
-
-    fn shrunk(self, now: Instant, timeout: Duration) -> Size {
-        match self.calm_from {
-            Some(calm_from) if now < calm_from => self,
-            _ => Size {
-                now: (self.now / 2).max(SMALLEST).min(self.now),
-                replies: 0,
-                calm_from: Some(now + timeout),
-                ..self
-            },
-        }
-    }
-}
-
 pub struct Window {
-    size: Cell<Size>,
+    /// `size`'s own, apart from it since every request looks at it.
+    now: Cell<usize>,
+    largest: usize,
+    size: RefCell<Size>,
     /// Requests outstanding on links that have not stalled.
     used: Cell<usize>,
     /// Links with requests waiting, in the order of their turns.
@@ -94,14 +62,14 @@ impl Window {
     pub fn new(largest: Option<usize>, counters: Arc<WorkerCounters>) -> Window {
         counters.window.set(largest.unwrap_or(0) as u64);
         let largest = largest.unwrap_or(usize::MAX);
-        let size = Cell::new(Size { now: largest, largest, replies: 0, calm_from: None });
+        let size = RefCell::new(Size::new(largest));
         let (used, line, waiting, links, ticking, admitting) = Default::default();
-        Window { size, used, line, waiting, links, ticking, admitting, counters }
+        Window { now: Cell::new(largest), largest, size, used, line, waiting, links, ticking, admitting, counters }
     }
 
     #[inline]
     fn has_room(&self, share: &Share) -> bool {
-        let size = self.size.get().now;
+        let size = self.now.get();
         share.outstanding.get() < size.div_ceil(2) && (self.used.get() < size || share.stalled.get())
     }
 
@@ -128,21 +96,33 @@ impl Window {
         }
         share.outstanding.update(|outstanding| outstanding - requests);
         self.used.update(|used| used - requests);
-        let size = self.size.get();
-        if answered && size.now < size.largest {
-            self.resize(size.grown(requests));
+        if answered && self.now.get() < self.largest {
+            self.resize(|size| size.note_replies(requests, net::now()));
         }
     }
 
     pub fn note_timeout(&self, timeout: Duration) {
-        if self.size.get().largest < usize::MAX {
-            self.resize(self.size.get().shrunk(Instant::now(), timeout));
+        self.resize(|size| size.note_timeout(net::now(), timeout));
+    }
+
+    /// Notes how long a server's replies `took`. `lost_packets` asks its connection.
+    #[inline]
+    pub fn note_delay(&self, took: Duration, quickest: Option<Duration>, lost_packets: impl FnOnce() -> bool) {
+        if took >= window_size::RETRANSMISSION
+            && quickest.is_some_and(|quickest| took >= quickest + window_size::RETRANSMISSION)
+        {
+            self.resize(|size| size.note_late(net::now(), took, lost_packets()));
         }
     }
 
-    fn resize(&self, size: Size) {
-        self.size.set(size);
-        self.counters.window.set(size.now as u64);
+    #[inline(never)]
+    fn resize(&self, change: impl FnOnce(&mut Size)) {
+        if self.largest < usize::MAX {
+            let mut size = self.size.borrow_mut();
+            change(&mut size);
+            self.now.set(size.get());
+            self.counters.window.set(size.get() as u64);
+        }
     }
 
     pub fn introduce(&self, link: &Rc<Link>) {
@@ -171,7 +151,7 @@ impl Window {
             self.line.borrow_mut().push_back(link.clone());
         }
         if !self.ticking.replace(true) {
-            tokio::task::spawn_local(self.clone().tick());
+            net::spawn(self.clone().tick());
         }
     }
 
@@ -186,7 +166,7 @@ impl Window {
     #[inline(never)]
     fn admit_waiting(&self, sweep: bool) {
         let (now, mut passed_over) = (Instant::now(), 0);
-        while passed_over < self.line.borrow().len() && (sweep || self.used.get() < self.size.get().now) {
+        while passed_over < self.line.borrow().len() && (sweep || self.used.get() < self.now.get()) {
             let Some(link) = self.line.borrow_mut().pop_front() else { break };
             // A server that is out refuses at once, which takes no room.
             let may_go = self.has_room(&link.share) || !link.is_up();
@@ -203,6 +183,7 @@ impl Window {
             passed_over = 0;
             self.count_waiting(-1);
             self.counters.window_waits.observe_time(now - since, 1);
+            self.resize(|size| size.note_wait(now, now - since));
             link.weigh(-(request.value.len() as isize));
             if may_go { link.send_now(request, to) } else { link.refuse(&request, &NO_TURN, to) }
         }
@@ -230,26 +211,5 @@ impl Window {
             tokio::time::sleep(TICK).await;
         }
         self.ticking.set(false);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const SECOND: Duration = Duration::from_secs(1);
-    const FULL: Size = Size { now: 64, largest: 64, replies: 0, calm_from: None };
-
-    #[test]
-    fn timeouts_halve_it_once_for_each_timeout_and_never_to_nothing() {
-        let start = Instant::now();
-        assert_eq!(FULL.shrunk(start, SECOND).shrunk(start + SECOND / 2, SECOND).now, 32);
-        assert_eq!((0..10).fold(FULL, |size, second| size.shrunk(start + SECOND * second, SECOND)).now, SMALLEST);
-    }
-
-    #[test]
-    fn replies_grow_it_slowly_and_only_to_its_limit() {
-        let shrunk = FULL.shrunk(Instant::now(), SECOND);
-        assert_eq!([shrunk.grown(63).now, shrunk.grown(63).grown(1).now, shrunk.grown(1 << 20).now], [32, 33, 64]);
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::flags::RoutingFlags;
 use super::{Failure, say};
 use crate::config::{Problem, Source};
-use crate::server::{load_offline, movement};
+use crate::daemon::{load_offline, movement};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -198,6 +198,9 @@ pub struct ClientFlags {
     /// Requests in flight for one client, at most 1024
     #[arg(long, value_name = "N", default_value_t = 1024, hide_short_help = true)]
     pub max_client_outstanding_reqs: usize,
+    /// The memory that all clients' requests and replies may take together [default: 128, or half of a container's limit]
+    #[arg(long, value_name = "MIB", value_parser = value_parser!(u32).range(1..=1 << 20))]
+    pub max_memory_mb: Option<u32>,
     /// The largest value that a client may send
     #[arg(long, value_name = "MIB", default_value_t = 32, value_parser = value_parser!(u16).range(1..=1024), hide_short_help = true)]
     pub max_value_mb: u16,

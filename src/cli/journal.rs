@@ -6,9 +6,9 @@ use clap::Subcommand;
 
 use super::{Failure, say};
 use crate::config::Address;
+use crate::daemon::default_journal_folder;
 use crate::journal::offline;
 use crate::protocol::KeyText;
-use crate::server::default_journal_folder;
 
 #[derive(clap::Args)]
 pub struct Args {

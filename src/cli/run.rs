@@ -11,8 +11,8 @@ use super::flags::{
 use super::{Failure, compat};
 use crate::backend::Keepalive;
 use crate::config::{Source, Tls};
+use crate::daemon::{self, AdminAddress, Listen, ListenTls, Options};
 use crate::net::Dns;
-use crate::server::{self, AdminAddress, Listen, ListenTls, Options};
 use crate::{admin, backend, config, frontend, journal};
 
 const MAX_CLIENT_OUTSTANDING: usize = 1024;
@@ -24,12 +24,12 @@ pub fn run(flags: Flags, command: &Command, matches: &ArgMatches) -> Result<(), 
     let validate = flags.source.validate_config;
     let options = options(flags, compat::internal_options(command, matches))?;
     if validate == Some(Validate::Exit) {
-        let plan = server::load_offline(&options.source, None, &options.config).map_err(Failure::invalid)?;
+        let plan = daemon::load_offline(&options.source, None, &options.config).map_err(Failure::invalid)?;
         plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         return Ok(());
     }
-    server::run(options).map_err(|error| match error {
-        server::Error::Config(_) if validate.is_some() => Failure::invalid(error),
+    daemon::run(options).map_err(|error| match error {
+        daemon::Error::Config(_) if validate.is_some() => Failure::invalid(error),
         _ => error.into(),
     })
 }
@@ -77,6 +77,10 @@ fn options(flags: Flags, internal: Vec<(String, String)>) -> Result<Options, Fai
             },
             miss_on_errors: !clients.disable_miss_on_get_errors,
             group_errors: clients.group_remote_errors,
+            budget: frontend::Budget::new(
+                clients.max_memory_mb.map_or_else(daemon::default_memory_budget, |mib| (mib as usize) << 20),
+            )
+            .into(),
         },
         route: routing.route(),
         backend: backend_settings(&servers, workers),

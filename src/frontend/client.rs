@@ -8,35 +8,42 @@ use std::time::{Duration, Instant};
 use bytes::Buf;
 use futures::FutureExt;
 use futures::future::LocalBoxFuture;
+use socket2::SockRef;
 use tokio::io::AsyncWriteExt;
 
-use super::lanes::Role;
-use super::queue::{Progress, Queue, Routed};
+use super::budget::{FREE, Share};
+use super::handover::{Handover, Unfinished};
+use super::order::Role;
+use super::queue::{Arrival, Queue, State, Way};
 use super::respond::Responder;
-use super::{Frontend, Handover, Phase, Service, Unfinished};
+use super::service::{Phase, Service, Shared};
 use crate::backend::ReplyTo;
 use crate::metrics::Event;
-use crate::net::{Input, Stream};
+use crate::net::{self, Input, Stream, Task};
 use crate::protocol::client::{Command, Parser, Style, write_done, write_stats};
 use crate::protocol::{Origin, Output, Request};
 
 /// Commands and reads in a row, before the other clients get a turn.
 const COMMANDS_IN_A_TURN: usize = 4096;
 const COST_OF_A_READ: usize = 1024;
+/// Replies are left in the queue while this much is unwritten.
+const MAX_OUTPUT: usize = 256 << 10;
+/// Unwritten replies can be handed to the next process, and a queue cannot.
+const MAX_HANDED_OVER: usize = 32 << 20;
 /// How long a client that is still sending has to read its last replies.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long a client may neither read nor send while others wait for its memory.
+const MAX_STALL: Duration = Duration::from_secs(30);
 
 pub struct Client<S> {
-    frontend: Rc<Frontend<S>>,
+    shared: Rc<Shared<S>>,
     id: u32,
     stream: Stream,
     input: Input,
     parser: Parser,
     reading: Reading,
-    /// When the input last grew.
-    read_at: Instant,
-    just_read: bool,
-    commands: u32,
+    /// For the next command.
+    arrival: Arrival,
     /// Parsed, and waiting for room in the queue.
     next: Option<Command>,
     /// A command that concerns every server. It starts when all before it are answered, and
@@ -45,6 +52,8 @@ pub struct Client<S> {
     queue: Rc<Queue>,
     responder: Responder,
     output: Output,
+    /// When it last took a reply or, with none waiting, sent something.
+    active_at: Instant,
     /// Whether the stream may be holding some of the output back.
     unflushed: bool,
     /// Whether the client has gone. What it had sent is still carried out.
@@ -63,39 +72,35 @@ enum Reading {
 }
 
 /// Why no more commands are taken for now.
-#[derive(PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
 enum Pause {
     NoInput,
+    /// Until some of its own replies have been written.
     NoRoom,
+    /// Until other clients have given some back.
+    NoMemory,
     OthersTurn,
     HandingOver,
 }
 
 impl<S: Service> Client<S> {
-    pub fn new(
-        frontend: Rc<Frontend<S>>,
-        id: u32,
-        stream: Stream,
-        unfinished: Unfinished,
-        queue: Rc<Queue>,
-    ) -> Client<S> {
+    pub fn new(shared: Rc<Shared<S>>, id: u32, stream: Stream, unfinished: Unfinished, queue: Rc<Queue>) -> Client<S> {
         let mut output = Output::default();
         output.put(&unfinished.unwritten);
         Client {
-            parser: Parser::resume(frontend.settings.max_value, unfinished.position),
-            frontend,
+            parser: Parser::resume(shared.settings.max_value, unfinished.position),
+            shared,
             id,
             stream,
             input: Input::from(&unfinished.unparsed[..]),
             reading: Reading::Open,
-            read_at: Instant::now(),
-            just_read: false,
-            commands: 0,
+            arrival: Arrival::default(),
             next: None,
             barrier: None,
             queue,
             responder: Responder::default(),
             output,
+            active_at: net::now(),
             unflushed: false,
             gone: false,
         }
@@ -108,10 +113,10 @@ impl<S: Service> Client<S> {
 
     /// Closing a socket with unread input resets it, which can destroy replies on their way.
     pub async fn close(&mut self) {
-        if self.gone {
+        let (stream, ended) = (&mut self.stream, self.reading == Reading::Ended);
+        if self.gone || ended && stream.plain_socket().is_some() {
             return;
         }
-        let (stream, ended) = (&mut self.stream, self.reading == Reading::Ended);
         let goodbye = async move {
             stream.shutdown().await?;
             if ended { Ok(0) } else { tokio::io::copy(stream, &mut tokio::io::sink()).await }
@@ -121,92 +126,151 @@ impl<S: Service> Client<S> {
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Option<Handover>> {
-        let waker = self.queue.take_waker().unwrap_or_else(|| cx.waker().clone());
+        self.queue.0.borrow_mut().asleep = None;
+        self.shared.stirred.set(true);
         let mut turn = COMMANDS_IN_A_TURN;
-        self.frontend.stirred.set(true);
         let pause = loop {
-            self.send_released();
-            let pause = self.take_commands(cx, &mut turn);
-            self.queue.state.borrow_mut().impatient = pause == Pause::NoRoom || self.gone;
+            let pause = self.send_released(cx).unwrap_or_else(|| self.take_commands(cx, &mut turn));
+            let is_full = matches!(pause, Pause::NoRoom | Pause::NoMemory);
+            self.queue.0.borrow_mut().impatient = is_full || self.gone;
             let made_room = self.write_replies(cx);
-            let queue = self.queue.state.borrow();
-            if !(made_room && (pause == Pause::NoRoom || queue.has_work()) || queue.has_released()) {
+            let queue = self.queue.0.borrow();
+            if !(made_room && (is_full || queue.has_work()) || queue.has_released()) {
                 break pause;
             }
         };
         self.input.release();
 
-        let mut queue = self.queue.state.borrow_mut();
-        if let Some(front) = queue.start_lingering() {
-            self.frontend.linger.watch(self.queue.clone(), front);
+        let queue = self.queue.clone();
+        let mut queue = queue.0.borrow_mut();
+        if pause != Pause::NoMemory {
+            queue.share.stop_waiting();
         }
-        let all_answered = queue.slots.is_empty();
-        drop(queue);
-        if all_answered && pause == Pause::HandingOver {
+        queue.share.count_buffers(self.buffered());
+        queue.share.settle();
+        queue.limit_delay();
+        if queue.is_empty() && pause == Pause::HandingOver {
             return Poll::Ready(self.pack_up());
         }
-        let all_written = all_answered && self.output.is_empty() && !self.unflushed;
-        if all_written && pause == Pause::NoInput && matches!(self.reading, Reading::Stopped | Reading::Ended) {
+        let all_written = queue.is_empty() && self.output.is_empty() && !self.unflushed;
+        if all_written && pause == Pause::NoInput && matches!(self.reading, Reading::Stopped | Reading::Ended)
+            || queue.holds_memory() && self.has_stalled(&queue, pause)
+        {
             return Poll::Ready(None);
         }
         if pause == Pause::OthersTurn {
-            waker.wake_by_ref();
+            Task::current().wake_next_turn();
         }
-        self.queue.set_waker(waker);
+        queue.asleep = Some(Task::current());
         Poll::Pending
     }
 
     #[inline]
-    fn send_released(&mut self) {
-        let next = || Some(self.queue.state.borrow_mut()).filter(|queue| queue.has_work())?.next_to_send();
-        while let Some((slot, request)) = next() {
-            self.frontend.service.send(request, ReplyTo::Slot(self.queue.clone(), slot));
-        }
+    fn buffered(&self) -> usize {
+        self.input.held() + self.output.remaining()
     }
 
-    fn take_commands(&mut self, cx: &mut Context<'_>, turn: &mut usize) -> Pause {
-        if let Some(command) = self.next.take() {
-            self.start(command);
+    /// Whether it is to be disconnected, because others wait for memory while we wait for it.
+    #[inline(never)]
+    fn has_stalled(&mut self, queue: &State, pause: Pause) -> bool {
+        let is_awaited = self.unflushed || pause == Pause::NoInput && queue.is_empty();
+        if !is_awaited {
+            self.active_at = net::now();
         }
+        if self.shared.settings.budget.waiting() == 0 || net::now() - self.active_at < MAX_STALL {
+            return false;
+        }
+        let client = SockRef::from(&self.stream.socket()).peer_addr().ok().and_then(|peer| peer.as_socket());
+        let client = client.map_or("a Unix socket".into(), |address| address.to_string());
+        tracing::warn!(
+            client,
+            bytes = queue.share.used,
+            "disconnecting a client that has stalled while others wait for its memory"
+        );
+        self.shared.counters.count(Event::Stalled);
+        self.gone = true;
+        true
+    }
+
+    /// Sends what has waited for its turn or for memory. Gives a pause if more has to.
+    #[inline]
+    fn send_released(&mut self, cx: &mut Context<'_>) -> Option<Pause> {
+        let has_work = self.queue.0.borrow().has_work();
+        if has_work { self.send_released_slots(cx) } else { None }
+    }
+
+    #[inline(never)]
+    fn send_released_slots(&mut self, cx: &mut Context<'_>) -> Option<Pause> {
+        let (mut pause, is_idle) = (None, self.output.is_empty());
+        self.queue.0.borrow_mut().release_dropped(|share, bytes| {
+            pause = find_room(share, is_idle, cx, bytes).err();
+            pause.is_none()
+        });
+        let next = || self.queue.0.borrow_mut().next_released();
+        while let Some((slot, request, returned)) = next() {
+            self.shared.service.send(request, returned, ReplyTo::Slot(self.queue.clone(), slot));
+        }
+        pause
+    }
+
+    #[inline]
+    fn take_commands(&mut self, cx: &mut Context<'_>, turn: &mut usize) -> Pause {
         loop {
-            if let Some(Poll::Ready(mut reply)) = self.barrier.as_mut().map(|barrier| barrier.poll_unpin(cx)) {
-                self.output.append(&mut reply);
-                self.barrier = None;
+            if (self.next.is_some() || self.barrier.is_some())
+                && let Err(pause) = self.start_next(cx)
+            {
+                return pause;
             }
-            if self.next.is_some() || self.barrier.is_some() {
-                return Pause::NoRoom;
-            }
-            if self.frontend.phase.get() == Phase::HandingOver && self.can_be_handed_over() {
+            let is_handing_over = self.shared.phase.get() == Phase::HandingOver;
+            if is_handing_over && self.can_be_handed_over() {
                 return Pause::HandingOver;
             }
             if *turn == 0 {
                 return Pause::OthersTurn;
             }
-            *turn -= 1;
-            match self.parser.next(&mut self.input.bytes) {
-                Some(Command::Route(request, style)) => {
-                    self.route(request, style);
-                    if style == Style::MoreKeys {
-                        self.take_keys(turn);
-                    }
-                }
-                Some(command) => self.start(command),
-                None if self.read(cx) => *turn = turn.saturating_sub(COST_OF_A_READ),
-                None => return Pause::NoInput,
+            if !self.input.bytes.is_empty() && !is_handing_over && !self.gone {
+                self.take_plain_reads(turn);
+            }
+            *turn = turn.saturating_sub(1);
+            if !self.input.bytes.is_empty() && self.parse_next() {
+                continue;
+            }
+            match self.read(cx) {
+                Ok(()) => *turn = turn.saturating_sub(COST_OF_A_READ),
+                Err(pause) => return pause,
             }
         }
     }
 
-    /// The rest of a get, in a loop that looks for nothing else.
-    #[inline(never)]
-    fn take_keys(&mut self, turn: &mut usize) {
-        while *turn > 0
-            && self.next.is_none()
-            && let Some((request, style)) = self.parser.next_key(&mut self.input.bytes)
-        {
+    /// The usual case: reads that go from the input straight into their servers' batches.
+    #[inline]
+    fn take_plain_reads(&mut self, turn: &mut usize) {
+        let (shared, mut queue) = (&*self.shared, self.queue.0.borrow_mut());
+        self.parser.plain_reads(&mut self.input.bytes, |read, style| {
+            let Some(slot) = queue.slot_for(read).filter(|_| *turn > 0) else { return false };
+            let Some(sees_misses) = shared.service.read(read, self.id, || ReplyTo::Slot(self.queue.clone(), slot))
+            else {
+                return false;
+            };
+            shared.counters.requests[read.op as usize].add(1);
+            let way = if sees_misses { Way::ErrorsAndMisses } else { Way::Errors };
+            queue.push_read(read, style, arrive(&mut self.arrival, style, shared), way);
             *turn -= 1;
-            self.route(request, style);
+            true
+        });
+    }
+
+    /// Returns whether there was a whole command.
+    #[inline(never)]
+    fn parse_next(&mut self) -> bool {
+        self.next = self.parser.next(&mut self.input.bytes);
+        if let Some(Command::Route(request, _)) = &mut self.next
+            && request.value.len() >= FREE
+        {
+            let request = Rc::make_mut(request);
+            request.value = self.queue.0.borrow_mut().share.charge(std::mem::take(&mut request.value));
         }
+        self.next.is_some()
     }
 
     fn can_be_handed_over(&self) -> bool {
@@ -224,90 +288,93 @@ impl<S: Service> Client<S> {
         Some(Handover { socket, state: Unfinished { unparsed, unwritten, position } })
     }
 
-    /// Returns whether the input grew.
+    /// `Ok` if the input grew.
     #[inline]
-    fn read(&mut self, cx: &mut Context<'_>) -> bool {
+    fn read(&mut self, cx: &mut Context<'_>) -> Result<(), Pause> {
         if self.reading == Reading::Finishing && self.input.bytes.is_empty() {
             self.reading = Reading::Stopped;
         }
         if matches!(self.reading, Reading::Stopped | Reading::Ended) {
-            return false;
+            return Err(Pause::NoInput);
         }
-        let read = self.input.poll_fill(&mut self.stream, cx, self.parser.wanted());
-        if self.frontend.phase.get() != Phase::Serving {
+        let read = match self.stream.poll_readable(cx) {
+            Poll::Pending => Poll::Pending,
+            Poll::Ready(()) => {
+                let most = if self.shared.settings.budget.is_ample() { Input::MOST } else { self.room_to_read(cx)? };
+                self.input.poll_fill(&mut self.stream, cx, self.parser.wanted(), most)
+            }
+        };
+        if self.shared.phase.get() != Phase::Serving {
             self.reading = if self.input.bytes.is_empty() { Reading::Stopped } else { Reading::Finishing };
         }
         match read {
-            Poll::Pending => return false,
-            Poll::Ready(Ok(0) | Err(_)) => self.reading = Reading::Ended,
-            Poll::Ready(Ok(_)) => (self.read_at, self.just_read) = (Instant::now(), true),
-        }
-        self.reading != Reading::Ended
-    }
-
-    /// Sends a request on its way, or leaves it in `next`.
-    #[inline(always)]
-    fn route(&mut self, mut request: Rc<Request>, style: Style) {
-        if self.gone && request.op.is_plain_get() {
-            return;
-        }
-        let mut queue = self.queue.state.borrow_mut();
-        if !queue.has_room(request.op.is_plain_get()) {
-            self.next = Some(Command::Route(request, style));
-            return;
-        }
-        if let Some(request) = Rc::get_mut(&mut request) {
-            request.origin = Origin { client: self.id, command: self.commands };
-        }
-        self.commands = self.commands.wrapping_add((style != Style::MoreKeys).into());
-        let Frontend { service, counters, .. } = &*self.frontend;
-        counters.requests[request.op as usize].add(1);
-        let opens_burst = std::mem::take(&mut self.just_read);
-        let role = Role::of(&request, || service.keeps_order());
-        let slot = queue.push(Routed {
-            request: request.clone(),
-            style,
-            since: self.read_at,
-            progress: Progress::Running,
-            opens_burst,
-            role,
-        });
-        drop(queue);
-        if let Some(slot) = slot {
-            service.send(request, ReplyTo::Slot(self.queue.clone(), slot));
-        }
-    }
-
-    /// Starts any command, or leaves it in `next`.
-    #[inline(never)]
-    fn start(&mut self, command: Command) {
-        let queue = self.queue.clone();
-        let has_room = match &command {
-            Command::Route(..) => true,
-            Command::Answer(_) | Command::Close(_) => queue.state.borrow().has_room(true),
-            Command::Stats(..) | Command::FlushAll(..) => {
-                queue.state.borrow().slots.is_empty() && self.output.is_empty()
+            Poll::Pending => Err(Pause::NoInput),
+            Poll::Ready(Ok(0) | Err(_)) => {
+                self.reading = Reading::Ended;
+                Err(Pause::NoInput)
             }
-        };
-        let Frontend { service, counters, .. } = &*self.frontend;
-        match command {
-            _ if !has_room => self.next = Some(command),
-            Command::Route(request, style) => self.route(request, style),
-            Command::Answer(answer) => {
+            Poll::Ready(Ok(_)) => {
+                (self.arrival.since, self.arrival.opens_burst) = (self.queue.0.borrow().clock(), true);
+                if !self.unflushed {
+                    self.active_at = net::now();
+                }
+                Ok(())
+            }
+        }
+    }
+
+    /// How much may be read while memory is short. A small command needs none.
+    #[cold]
+    fn room_to_read(&mut self, cx: &mut Context<'_>) -> Result<usize, Pause> {
+        let mut queue = self.queue.0.borrow_mut();
+        self.input.release();
+        queue.share.count_buffers(self.buffered());
+        let is_idle = queue.is_empty() && self.output.is_empty();
+        match FREE.saturating_sub(queue.share.used) {
+            free @ 1.. if self.parser.wanted() <= FREE => Ok(free),
+            _ => find_room(&mut queue.share, is_idle, cx, Input::MOST).map(|()| Input::MOST),
+        }
+    }
+
+    /// Starts the command in `next`, and waits for one that concerns every server.
+    #[inline(never)]
+    fn start_next(&mut self, cx: &mut Context<'_>) -> Result<(), Pause> {
+        let queue = self.queue.clone();
+        let mut state = queue.0.borrow_mut();
+        let is_idle = state.is_empty() && self.output.is_empty();
+        state.share.count_buffers(self.buffered());
+        match &self.next {
+            Some(Command::Stats(..) | Command::FlushAll(..)) if !is_idle => return Err(Pause::NoRoom),
+            Some(_) if !state.has_room() => return Err(Pause::NoRoom),
+            Some(Command::Route(request, _)) => {
+                let bytes = state.bytes_for(request);
+                find_room(&mut state.share, is_idle, cx, bytes)?;
+            }
+            _ => {}
+        }
+        let Shared { service, counters, .. } = &*self.shared;
+        match self.next.take() {
+            None => {}
+            Some(Command::Route(request, _)) if self.gone && request.op.is_plain_get() => {}
+            Some(Command::Route(request, style)) => {
+                drop(state);
+                self.route(request, style);
+            }
+            Some(Command::Answer(answer)) => {
                 if answer.starts_with(b"ERROR") || answer.get(6..12) == Some(b"_ERROR") {
                     counters.count(Event::BadCommand);
                 }
-                queue.state.borrow_mut().push_answer(answer);
+                state.push_answer(answer);
             }
-            Command::Close(answer) => {
-                queue.state.borrow_mut().push_answer(answer);
+            Some(Command::Close(answer)) => {
+                state.push_answer(answer);
                 self.parser = Parser::new(0);
                 (self.reading, self.input) = (Reading::Stopped, Input::default());
             }
-            Command::Stats(group, style) => {
+            Some(Command::Stats(group, style)) => {
                 write_stats(service.stats(&String::from_utf8_lossy(&group)).as_deref(), style, &mut self.output);
             }
-            Command::FlushAll(delay, style) => {
+            Some(Command::FlushAll(delay, style)) => {
                 counters.count(Event::Flush);
                 let reply = service.flush_all(delay).map(move |flushed| {
                     let mut reply = Output::default();
@@ -317,23 +384,74 @@ impl<S: Service> Client<S> {
                 self.barrier = Some(reply.boxed_local());
             }
         }
+        if let Some(barrier) = &mut self.barrier {
+            let Poll::Ready(mut reply) = barrier.poll_unpin(cx) else { return Err(Pause::NoRoom) };
+            self.output.append(&mut reply);
+            self.barrier = None;
+        }
+        Ok(())
+    }
+
+    fn route(&mut self, mut request: Rc<Request>, style: Style) {
+        let Shared { service, counters, .. } = &*self.shared;
+        let arrival = arrive(&mut self.arrival, style, &self.shared);
+        Rc::make_mut(&mut request).origin = Origin { client: self.id, command: arrival.command };
+        counters.requests[request.op as usize].add(1);
+        let role = Role::of(&request, || service.keeps_order());
+        let slot = self.queue.0.borrow_mut().push_request(request.clone(), style, arrival, role);
+        if let Some(slot) = slot {
+            service.send(request, None, ReplyTo::Slot(self.queue.clone(), slot));
+        }
     }
 
     /// Returns whether anything left the queue or the output.
     #[inline]
     fn write_replies(&mut self, cx: &mut Context<'_>) -> bool {
-        let (mut queue, mut moved) = (self.queue.state.borrow_mut(), false);
+        let (mut queue, mut moved) = (self.queue.0.borrow_mut(), false);
+        let Shared { settings, counters, phase, .. } = &*self.shared;
         while queue.writable() > 0 || !self.output.is_empty() || self.unflushed {
-            let before = queue.slots.len();
-            self.responder.respond(&mut queue, &self.frontend, &mut self.output);
-            moved |= queue.slots.len() < before;
+            let (slots, most) = (
+                queue.buffers.slots.len(),
+                if phase.get() == Phase::HandingOver { MAX_HANDED_OVER } else { MAX_OUTPUT },
+            );
+            self.responder.respond(&mut queue, settings, counters, most, &mut self.output);
+            moved |= queue.buffers.slots.len() < slots;
+            let unwritten = self.output.remaining();
             let sent = if self.gone { Poll::Ready(Ok(())) } else { self.stream.poll_send(cx, &mut self.output) };
+            if self.output.remaining() < unwritten || !self.unflushed {
+                self.active_at = net::now();
+            }
             self.unflushed = sent.is_pending();
             let Poll::Ready(sent) = sent else { break };
             self.gone |= sent.is_err();
-            queue.impatient |= self.gone;
-            (self.output, moved) = (Output::default(), true);
+            if self.gone {
+                (queue.impatient, self.output) = (true, Output::default());
+            }
+            moved = true;
+        }
+        // What it has given back goes to those who wait, before it can ask again.
+        if moved && queue.share.is_granted() {
+            queue.share.count_buffers(self.buffered());
+            queue.share.settle();
         }
         moved
     }
+}
+
+/// Only a client that `is_idle` waits for memory. Any other will have more when its replies have been written.
+fn find_room(share: &mut Share, is_idle: bool, cx: &mut Context<'_>, bytes: usize) -> Result<(), Pause> {
+    match is_idle {
+        _ if !share.is_waiting() && share.has_room(bytes) => Ok(()),
+        true if share.poll_room(cx, bytes) => Ok(()),
+        true => Err(Pause::NoMemory),
+        false => Err(Pause::NoRoom),
+    }
+}
+
+/// Gives a command its arrival, and makes `next` that of the one after it.
+#[inline]
+fn arrive<S>(next: &mut Arrival, style: Style, shared: &Shared<S>) -> Arrival {
+    let arrival = Arrival { is_sampled: shared.samples_next(), ..*next };
+    (next.command, next.opens_burst) = (next.command.wrapping_add((style != Style::MoreKeys).into()), false);
+    arrival
 }

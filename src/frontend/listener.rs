@@ -1,5 +1,6 @@
 //! The sockets that clients connect to, and how many clients are let in.
 
+use std::future::poll_fn;
 use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -9,17 +10,16 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, fs};
 
-use futures::future::Either;
+use rustix::net::{SocketFlags, accept_with};
 use socket2::{Domain, SockAddr, Socket, Type};
-use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 
-use super::{Handover, Unfinished};
+use super::handover::{Handover, Unfinished};
 use crate::metrics::{Event, WorkerCounters};
-use crate::net::Stream;
 use crate::net::tls::Following;
+use crate::net::{self, Stream};
 
 /// The kernel lowers it to `somaxconn`.
 const BACKLOG: i32 = 65_535;
@@ -62,16 +62,15 @@ impl Admission {
     }
 
     /// A client of the process before this one is served even if there is no place for it.
-    pub fn resume(&self, Handover { socket, state }: Handover) -> io::Result<Accepted> {
+    pub fn resume(&self, Handover { socket, state }: Handover) -> Accepted {
         let (socket, place) = (Socket::from(socket), self.places.clone().try_acquire_owned().ok());
-        Ok(Accepted { is_tcp: socket.domain()? != Domain::UNIX, socket, tls: None, unfinished: state, place })
+        Accepted { socket, tls: None, unfinished: state, place }
     }
 }
 
 /// A client on its way to a worker.
 pub struct Accepted {
     socket: Socket,
-    is_tcp: bool,
     tls: Option<Arc<Following<ServerConfig>>>,
     unfinished: Unfinished,
     place: Option<OwnedSemaphorePermit>,
@@ -79,12 +78,12 @@ pub struct Accepted {
 
 impl Accepted {
     pub(super) async fn open(self) -> io::Result<(Stream, Unfinished, Option<OwnedSemaphorePermit>)> {
-        let stream = match (self.is_tcp, self.tls) {
-            (false, _) => Stream::Unix(UnixStream::from_std(self.socket.into())?),
-            (true, None) => Stream::Tcp(TcpStream::from_std(self.socket.into())?),
-            (true, Some(tls)) => {
-                let handshake = TlsAcceptor::from(tls.current()).accept(TcpStream::from_std(self.socket.into())?);
-                Stream::Tls(Box::new(tokio::time::timeout(HANDSHAKE_TIMEOUT, Box::pin(handshake)).await??.into()))
+        let socket = net::Socket::new(self.socket)?;
+        let stream = match self.tls {
+            None => Stream::Plain(socket),
+            Some(tls) => {
+                let handshake = TlsAcceptor::from(tls.current()).accept(socket);
+                Stream::Tls(Box::new(Box::pin(tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake)).await??.into()))
             }
         };
         Ok((stream, self.unfinished, self.place))
@@ -131,15 +130,11 @@ impl Listener {
         counters: &WorkerCounters,
         serve: impl Fn(Accepted),
     ) -> io::Result<()> {
-        let acceptor = match self.endpoint {
-            Endpoint::Tcp(_) => Either::Left(TcpListener::from_std(self.socket.try_clone()?.into())?),
-            Endpoint::Unix(_) => Either::Right(UnixListener::from_std(self.socket.try_clone()?.into())?),
+        let (listener, mut failing) = (net::Socket::new(self.socket.try_clone()?)?, false);
+        let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+        let accept = || {
+            poll_fn(|cx| listener.poll_receive(cx, |listener| Ok((Socket::from(accept_with(listener, flags)?), false))))
         };
-        let accept = async || match &acceptor {
-            Either::Left(tcp) => tcp.accept().await?.0.into_std().map(Socket::from),
-            Either::Right(unix) => unix.accept().await?.0.into_std().map(Socket::from),
-        };
-        let (is_tcp, mut failing) = (matches!(self.endpoint, Endpoint::Tcp(_)), false);
         loop {
             let reserved = if admission.refuses { None } else { admission.places.clone().acquire_owned().await.ok() };
             match accept().await {
@@ -148,7 +143,7 @@ impl Listener {
                     match reserved.or_else(|| admission.places.clone().try_acquire_owned().ok()) {
                         Some(place) => {
                             let (tls, unfinished) = (self.tls.clone(), Unfinished::default());
-                            serve(Accepted { socket, is_tcp, tls, unfinished, place: Some(place) });
+                            serve(Accepted { socket, tls, unfinished, place: Some(place) });
                         }
                         None => {
                             counters.count(Event::ConnectionRefused);

@@ -4,345 +4,467 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::rc::Rc;
-use std::task::Waker;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::allowance::Allowance;
-use super::lanes::{Lanes, Role};
+use super::budget::{FREE, Share};
+use super::order::{KeyOrder, Role};
 use crate::backend::Slots;
+use crate::net::{self, Spares, Task};
 use crate::protocol::client::Style;
-use crate::protocol::{Reply, Request};
+use crate::protocol::{Op, Origin, PlainRead, Reply, Request};
 
-/// The replies that may wait for one client. Beyond it, those to plain gets are thrown away and
-/// fetched again when the client has caught up.
+/// Requests in flight on a new connection: enough for an ordinary get to be one round trip.
+const FIRST_DEPTH: usize = 128;
+const LEAST_DEPTH: usize = 4;
+/// The replies that a client's depth aims at.
+const REPLY_BYTES: usize = 4 << 20;
+/// The values that a client may have on their way to servers. One value may exceed it alone.
+const REQUEST_BYTES: usize = 2 << 20;
+/// The replies that may wait for one client. Beyond it, or the budget, hits are thrown away and fetched again.
 const MAX_WAITING_BYTES: usize = 8 << 20;
 /// Hits are gathered in one buffer up to this size.
 const MAX_RELAYED_BYTES: usize = 128 << 10;
 /// From here on, a get's values are written without waiting for the rest of its keys.
 const STREAM_FROM_BYTES: usize = 256 << 10;
+/// After a reply of this size, room is set aside for the next before it is asked for.
+const LARGE_REPLY: usize = 4 << 10;
+/// What a slot counts for, without and with a [`Request`].
+const SLOT_BYTES: [usize; 2] = [64, 320];
+/// Commands that came together are answered in one write, which saves a fifth of the CPU on pipelined
+/// gets. If one is slow, the replies before it wait for between these times.
+const PATIENCE: Range<Duration> = Duration::from_millis(1)..Duration::from_millis(3);
 
-pub struct Queue {
-    pub state: RefCell<State>,
-    waker: Cell<Option<Waker>>,
+thread_local! {
+    static SPARE_BUFFERS: Spares<Buffers> = const { Spares::new() };
+    /// Clients share their deadlines, so that the timer is seldom set.
+    static SOON: Cell<Option<Instant>> = const { Cell::new(None) };
 }
 
-pub enum Slot {
-    Routed(Routed),
-    Answer(Bytes),
+pub fn drop_spares() {
+    SPARE_BUFFERS.with(Spares::clear);
 }
 
-pub struct Routed {
-    pub request: Rc<Request>,
-    pub style: Style,
-    pub since: Instant,
+pub struct Queue(pub RefCell<State>);
+
+pub struct Slot {
+    /// A plain read has one only once something other than a hit has come of it.
+    pub request: Option<Rc<Request>>,
     pub progress: Progress,
+    pub op: Op,
+    pub style: Style,
+    pub arrival: Arrival,
+    digest: u64,
+    /// Its part of the client's share of memory.
+    bytes: u32,
+    role: Role,
+    way: Way,
+}
+
+/// What is noted of a command as it is parsed.
+#[derive(Clone, Copy, Default)]
+pub struct Arrival {
+    /// When it was read, by [`State::clock`].
+    pub since: u32,
+    pub command: u32,
     /// Whether it is the first that a read of the socket brought.
     pub opens_burst: bool,
-    pub role: Role,
+    /// Whether it counts towards the hot keys.
+    pub is_sampled: bool,
+}
+
+/// Which replies the routes have yet to see.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Way {
+    /// None, as it has gone through them.
+    Routed,
+    /// It went straight to its server.
+    Errors,
+    ErrorsAndMisses,
 }
 
 pub enum Progress {
     /// Behind another command on its key.
-    Held,
+    Queued,
     Running,
-    /// Boxed, so that a slot fits in a cache line.
-    Answered(Box<Reply>),
-    /// Answered with these bytes of `relayed`.
-    Relayed(Range<u32>),
+    /// With its server's reply, which the routes have to see.
+    Returned(Box<Reply>),
     /// Answered with this many bytes, for which there was no room.
     Dropped(usize),
+    Answered(Box<Reply>),
+    /// Answered with these bytes of `relayed`. None is a miss.
+    Relayed(Range<u32>),
+    /// The proxy's own answer to a command that no route sees.
+    Local(Box<Bytes>),
+}
+
+/// An idle client has none. They pass from one client to the next while they are still in the CPU's cache.
+#[derive(Default)]
+pub struct Buffers {
+    pub slots: VecDeque<Slot>,
+    /// Hits as their servers wrote them, in the order in which they came.
+    pub relayed: Vec<u8>,
 }
 
 pub struct State {
-    pub slots: VecDeque<Slot>,
+    pub buffers: Buffers,
     /// The number of the first slot.
     first: u32,
-    /// Hits as their servers wrote them, in the order in which they came.
-    pub relayed: Vec<u8>,
-    /// How many slots at the front have their replies, how many of those make whole commands, and
-    /// how many whole bursts.
-    answered: usize,
-    whole: usize,
-    bursts: usize,
-    linger: Lingering,
+    ready: Ready,
     /// Whether more is to be parsed as soon as there is room, so that even half a get should leave.
     pub impatient: bool,
     pub has_had_errors: bool,
-    allowance: Allowance,
-    lanes: Lanes,
+    order: KeyOrder,
+    /// The slots to send, or to hand back to the routes.
     released: VecDeque<u32>,
-    reads: usize,
     running: usize,
     dropped: usize,
-    waiting_bytes: usize,
-    /// How many slots at the back are plain gets or answers.
-    repeatable: usize,
-    /// The room that slots and relayed hits last took, to allocate for the next in one go.
-    last_capacity: (usize, usize),
+    pub share: Share,
+    limits: Limits,
+    client: u32,
+    /// The client's task, while it sleeps.
+    pub asleep: Option<Task>,
+    task: Task,
+    opened: Instant,
 }
 
-/// Whether whole commands are being held for the rest of their burst.
-#[derive(Clone, Copy, PartialEq)]
-enum Lingering {
-    No,
-    Watched,
-    TooLong,
+/// How many slots at the front have their replies, how many of those make whole commands, and how many whole bursts.
+#[derive(Default)]
+struct Ready {
+    slots: usize,
+    commands: usize,
+    bursts: usize,
+    /// When whole commands stop waiting for the rest of their burst.
+    write_by: Option<Instant>,
+}
+
+/// The size of a reply is not known until it comes, so the depth shrinks when values turn out to be large.
+struct Limits {
+    depth: usize,
+    max_depth: usize,
+    /// The room to set aside for a reply.
+    expected: usize,
+    request_bytes: usize,
+    waiting_bytes: usize,
+}
+
+/// A reply may pin a buffer that is larger than itself, so it counts for half as much again.
+fn weight(reply_size: usize) -> usize {
+    reply_size + reply_size / 2
 }
 
 impl Queue {
-    pub fn new(max_outstanding: usize) -> Queue {
-        let state = State {
-            slots: VecDeque::new(),
+    /// For the current task.
+    pub fn new(client: u32, max_depth: usize, share: Share) -> Queue {
+        Queue(RefCell::new(State {
+            buffers: Buffers::default(),
             first: 0,
-            answered: 0,
-            whole: 0,
-            bursts: 0,
-            linger: Lingering::No,
-            relayed: Vec::new(),
+            ready: Ready::default(),
             impatient: false,
             has_had_errors: false,
-            allowance: Allowance::new(max_outstanding),
-            lanes: Lanes::default(),
+            order: KeyOrder::default(),
             released: VecDeque::new(),
-            reads: 0,
             running: 0,
             dropped: 0,
-            waiting_bytes: 0,
-            repeatable: 0,
-            last_capacity: (0, 0),
-        };
-        Queue { state: RefCell::new(state), waker: Cell::new(None) }
-    }
-
-    pub fn wake(&self) {
-        if let Some(waker) = self.waker.take() {
-            waker.wake();
-        }
-    }
-
-    /// Has what is answered written, unless the slot `front` has left meanwhile.
-    pub fn hurry(&self, front: u32) {
-        let mut state = self.state.borrow_mut();
-        if state.first == front && state.linger == Lingering::Watched {
-            state.linger = Lingering::TooLong;
-            self.wake();
-        }
-    }
-
-    /// Takes back the waker while the client's task runs, so that it does not wake itself.
-    pub fn take_waker(&self) -> Option<Waker> {
-        self.waker.take()
-    }
-
-    pub fn set_waker(&self, waker: Waker) {
-        self.waker.set(Some(waker));
+            share,
+            limits: Limits {
+                depth: FIRST_DEPTH.min(max_depth),
+                max_depth,
+                expected: 0,
+                request_bytes: 0,
+                waiting_bytes: 0,
+            },
+            client,
+            asleep: None,
+            task: Task::current(),
+            opened: net::now(),
+        }))
     }
 }
 
 impl Slots for Queue {
     fn fill(&self, slot: u32, reply: Reply) {
-        if self.state.borrow_mut().fill(slot, reply) {
-            self.wake();
-        }
+        self.0.borrow_mut().fill(slot, reply);
     }
 
-    fn relay(&self, slot: u32, request: &Rc<Request>, hit: &[&[u8]]) -> bool {
-        let Some(needs_client) = self.state.borrow_mut().relay(slot, request, hit) else { return false };
-        if needs_client {
-            self.wake();
+    fn relay(&self, slot: u32, hit: &[&[u8]]) -> bool {
+        self.0.borrow_mut().relay(slot, hit)
+    }
+
+    fn describe(&self, slot: u32, read: &PlainRead<'_>) {
+        let mut state = self.0.borrow_mut();
+        let (index, client) = (slot.wrapping_sub(state.first) as usize, state.client);
+        if let Some(slot @ Slot { request: None, .. }) = state.buffers.slots.get_mut(index) {
+            slot.request = Some(read.to_request(Origin { client, command: slot.arrival.command }));
         }
-        true
     }
 }
 
 impl State {
+    /// Microseconds, which wrap.
     #[inline]
-    pub fn has_room(&self, repeatable: bool) -> bool {
-        self.dropped == 0
+    pub fn clock(&self) -> u32 {
+        let open = net::now().saturating_duration_since(self.opened);
+        (open.as_secs() as u32).wrapping_mul(1_000_000).wrapping_add(open.subsec_micros())
+    }
+
+    #[inline]
+    pub fn wake(&mut self) {
+        if let Some(task) = self.asleep.take() {
+            task.wake();
+        }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.buffers.slots.is_empty()
+    }
+
+    /// Whether another command may be taken, if there is memory for it.
+    #[inline]
+    pub fn has_room(&self) -> bool {
+        self.buffers.slots.len() < self.limits.depth
+            && self.dropped == 0
             && self.released.is_empty()
-            && self.allowance.has_room(self.slots.len(), self.reads, repeatable)
+            && self.limits.request_bytes < REQUEST_BYTES
+    }
+
+    /// The memory that a request would take. A large value carries its own.
+    pub fn bytes_for(&self, request: &Request) -> usize {
+        match request.value.len() {
+            _ if request.op.is_read() => SLOT_BYTES[1] + self.limits.expected,
+            small @ ..FREE => SLOT_BYTES[1] + small,
+            _ => SLOT_BYTES[1],
+        }
+    }
+
+    /// Whether disconnecting it would free memory that others can use.
+    pub fn holds_memory(&self) -> bool {
+        self.share.used + self.limits.request_bytes > FREE
+    }
+
+    /// The slot that a plain read would get, if it may be sent now.
+    #[inline]
+    pub fn slot_for(&mut self, read: &PlainRead<'_>) -> Option<u32> {
+        (self.has_room() && !self.order.has(read.digest) && self.share.has_room(SLOT_BYTES[0] + self.limits.expected))
+            .then(|| self.next_slot())
+    }
+
+    /// Adds a plain read that has been sent to its server.
+    #[inline]
+    pub fn push_read(&mut self, read: &PlainRead<'_>, style: Style, arrival: Arrival, way: Way) {
+        let request =
+            arrival.is_sampled.then(|| read.to_request(Origin { client: self.client, command: arrival.command }));
+        let (bytes, role) = ((SLOT_BYTES[0] + self.limits.expected) as u32, Role::Reader);
+        self.running += 1;
+        self.push(Slot {
+            request,
+            progress: Progress::Running,
+            op: read.op,
+            style,
+            arrival,
+            digest: read.digest,
+            bytes,
+            role,
+            way,
+        });
     }
 
     /// Adds a request, and returns its slot if it may be sent now.
-    #[inline(always)]
-    pub fn push(&mut self, mut routed: Routed) -> Option<u32> {
-        let (slot, request) = (self.first.wrapping_add(self.slots.len() as u32), &routed.request);
-        let starts = self.enter_lane(request.key.digest(), slot, routed.role);
-        if request.op.is_plain_get() {
-            (self.reads, self.repeatable) = (self.reads + 1, self.repeatable + 1);
-        } else {
-            (self.reads, self.repeatable) = (self.reads + usize::from(request.op.is_read()), 0);
-            self.allowance.request_bytes += request.value.len();
-        }
-        if starts {
-            self.running += 1;
-        } else {
-            routed.progress = Progress::Held;
-        }
-        if self.slots.capacity() == 0 {
-            self.slots = VecDeque::with_capacity(self.last_capacity.0.max(1));
-        }
-        self.slots.push_back(Slot::Routed(routed));
+    pub fn push_request(&mut self, request: Rc<Request>, style: Style, arrival: Arrival, role: Role) -> Option<u32> {
+        let (slot, digest, slots) = (self.next_slot(), request.key.digest(), &self.buffers.slots);
+        let is_running_reader = |slot: &&Slot| {
+            slot.digest == digest && slot.role == Role::Reader && matches!(slot.progress, Progress::Running)
+        };
+        let starts = self.order.enter(digest, slot, role, || slots.iter().filter(is_running_reader).count());
+        self.running += usize::from(starts);
+        self.limits.request_bytes += request.value.len();
+        let (progress, bytes) =
+            (if starts { Progress::Running } else { Progress::Queued }, self.bytes_for(&request) as u32);
+        self.push(Slot {
+            op: request.op,
+            request: Some(request),
+            progress,
+            style,
+            arrival,
+            digest,
+            bytes,
+            role,
+            way: Way::Routed,
+        });
         starts.then_some(slot)
     }
 
     pub fn push_answer(&mut self, answer: Bytes) {
-        self.repeatable += 1;
-        self.slots.push_back(Slot::Answer(answer));
+        let (progress, arrival, bytes) = (Progress::Local(Box::new(answer)), Arrival::default(), SLOT_BYTES[0] as u32);
+        let (op, style, role, way) = (Op::Get, Style::Plain, Role::Follower, Way::Routed);
+        self.push(Slot { request: None, progress, op, style, arrival, digest: 0, bytes, role, way });
         self.advance();
     }
 
     #[inline]
-    fn enter_lane(&mut self, key: u64, slot: u32, role: Role) -> bool {
-        if role == Role::Reader && self.lanes.is_empty() {
-            return true;
-        }
-        self.contend(key, slot, role)
-    }
-
-    #[inline(never)]
-    fn contend(&mut self, key: u64, slot: u32, role: Role) -> bool {
-        let is_running_reader = |slot: &&Slot| {
-            matches!(slot, Slot::Routed(Routed { request, role: Role::Reader, progress: Progress::Running, .. })
-                if request.key.digest() == key)
-        };
-        let readers = || if self.reads == 0 { 0 } else { self.slots.iter().filter(is_running_reader).count() };
-        self.lanes.enter(key, slot, role, readers)
-    }
-
-    /// Returns whether the client has something to do.
-    fn fill(&mut self, slot: u32, reply: Reply) -> bool {
-        let (index, len) = (slot.wrapping_sub(self.first) as usize, self.slots.len());
-        let Some(Slot::Routed(routed)) = self.slots.get_mut(index) else { return false };
-        self.lanes.leave(routed.request.key.digest(), routed.role, &mut self.released);
-        let size = reply.size();
-        if size > 0 && self.waiting_bytes + size > MAX_WAITING_BYTES && index > 0 && len - index <= self.repeatable {
-            routed.progress = Progress::Dropped(size);
-            self.dropped += 1;
-        } else {
-            self.has_had_errors |= reply.is_error();
-            self.waiting_bytes += size;
-            routed.progress = Progress::Answered(Box::new(reply));
-        }
-        self.note_reply(index, size) || self.writable() > 0
-    }
-
-    /// The same as [`State::fill`], or `None` if the hit will not do as it is.
-    #[inline]
-    fn relay(&mut self, slot: u32, request: &Rc<Request>, hit: &[&[u8]]) -> Option<bool> {
-        let (index, start) = (slot.wrapping_sub(self.first) as usize, self.relayed.len());
-        let Some(Slot::Routed(routed)) = self.slots.get_mut(index) else { return None };
-        let joined =
-            || request.op.is_plain_get() && routed.request.op == request.op && routed.request.key == request.key;
-        if !(Rc::ptr_eq(&routed.request, request) || joined())
-            || !routed.style.relays_hits()
-            || start > MAX_RELAYED_BYTES
-        {
-            return None;
-        }
-        if self.relayed.capacity() == 0 {
-            self.relayed = Vec::with_capacity(self.last_capacity.1);
-        }
-        hit.iter().filter(|piece| !piece.is_empty()).for_each(|piece| self.relayed.extend_from_slice(piece));
-        routed.progress = Progress::Relayed(start as u32..self.relayed.len() as u32);
-        if !self.lanes.is_empty() {
-            self.lanes.leave(request.key.digest(), routed.role, &mut self.released);
-        }
-        Some(self.note_reply(index, self.relayed.len() - start))
+    fn next_slot(&self) -> u32 {
+        self.first.wrapping_add(self.buffers.slots.len() as u32)
     }
 
     #[inline(always)]
-    fn note_reply(&mut self, index: usize, size: usize) -> bool {
+    fn push(&mut self, slot: Slot) {
+        if self.buffers.slots.capacity() == 0 {
+            self.buffers = SPARE_BUFFERS.with(Spares::take);
+        }
+        self.share.used += slot.bytes as usize;
+        self.buffers.slots.push_back(slot);
+    }
+
+    /// The same as [`State::fill`], or false if the hit will not do as it is.
+    #[inline]
+    fn relay(&mut self, number: u32, hit: &[&[u8]]) -> bool {
+        let Buffers { slots, relayed } = &mut self.buffers;
+        let (index, start, size) =
+            (number.wrapping_sub(self.first) as usize, relayed.len(), hit.iter().map(|piece| piece.len()).sum());
+        let Some(slot) = slots.get_mut(index) else { return false };
+        let set_aside = slot.bytes as usize - SLOT_BYTES[0];
+        if slot.way == Way::Routed
+            || size == 0 && slot.way == Way::ErrorsAndMisses
+            || start > MAX_RELAYED_BYTES
+            || size > set_aside && !self.share.has_room(size - set_aside)
+        {
+            return false;
+        }
+        hit.iter().filter(|piece| !piece.is_empty()).for_each(|piece| relayed.extend_from_slice(piece));
+        self.share.used = self.share.used + size - set_aside;
+        (slot.progress, slot.bytes) = (Progress::Relayed(start as u32..relayed.len() as u32), SLOT_BYTES[0] as u32);
+        self.order.leave(slot.digest, slot.role, &mut self.released);
+        self.note_reply(index, size);
+        true
+    }
+
+    fn fill(&mut self, number: u32, reply: Reply) {
+        let index = number.wrapping_sub(self.first) as usize;
+        let Some(slot) = self.buffers.slots.get_mut(index) else { return };
+        let way = std::mem::replace(&mut slot.way, Way::Routed);
+        if way != Way::Routed && reply.is_error() || way == Way::ErrorsAndMisses && !reply.is_success() {
+            slot.progress = Progress::Returned(Box::new(reply));
+            self.running -= 1;
+            self.released.push_back(number);
+            return self.wake();
+        }
+        let (size, had) = (reply.size(), slot.bytes as usize);
+        let needs = if slot.op.is_read() { SLOT_BYTES[1] + weight(size) } else { had };
+        let fits = (index == 0 || self.dropped == 0 && self.limits.waiting_bytes + size <= MAX_WAITING_BYTES)
+            && (needs <= had || self.share.has_room(needs - had));
+        // It keeps its place in the key's order meanwhile, so no later write gets ahead of the second fetch.
+        let bytes = if !fits
+            && size > SLOT_BYTES[1]
+            && slot.request.as_ref().is_some_and(|request| request.can_be_repeated(&reply))
+        {
+            (slot.progress, self.dropped) = (Progress::Dropped(size), self.dropped + 1);
+            SLOT_BYTES[1]
+        } else {
+            self.order.leave(slot.digest, slot.role, &mut self.released);
+            self.has_had_errors |= reply.is_error();
+            self.limits.waiting_bytes += size;
+            slot.progress = Progress::Answered(Box::new(reply));
+            needs
+        };
+        (self.share.used, slot.bytes) = (self.share.used + bytes - had, bytes as u32);
+        self.note_reply(index, size);
+        if self.writable() > 0 {
+            self.wake();
+        }
+    }
+
+    #[inline(always)]
+    fn note_reply(&mut self, index: usize, size: usize) {
+        let limits = &mut self.limits;
         self.running -= 1;
-        self.allowance.note_reply(size);
-        if index == self.answered { self.note_reply_in_turn() } else { self.has_work() }
+        limits.expected = if size < LARGE_REPLY { 0 } else { weight(size) };
+        if size * limits.depth > REPLY_BYTES {
+            limits.depth = (REPLY_BYTES / size).max(LEAST_DEPTH).min(limits.depth);
+        } else if limits.depth < limits.max_depth {
+            limits.depth += 1;
+        }
+        if index == self.ready.slots {
+            self.advance();
+            if self.writable() > 0 {
+                return self.wake();
+            }
+            self.limit_delay();
+        }
+        if self.has_work() {
+            self.wake();
+        }
     }
 
-    #[inline(never)]
-    fn note_reply_in_turn(&mut self) -> bool {
-        self.advance();
-        self.writable() > 0 || self.has_work() || self.whole > 0 && self.linger == Lingering::No
-    }
-
+    #[inline]
     fn advance(&mut self) {
-        for slot in self.slots.range(self.answered..) {
-            let ends_command = match slot {
-                Slot::Answer(_) => true,
-                Slot::Routed(routed) => {
-                    if routed.opens_burst {
-                        self.bursts = self.whole;
-                    }
-                    if !matches!(routed.progress, Progress::Answered(_) | Progress::Relayed(_)) {
-                        return;
-                    }
-                    routed.style != Style::MoreKeys
-                }
-            };
-            self.answered += 1;
-            if ends_command {
-                self.whole = self.answered;
+        let ready = &mut self.ready;
+        while let Some(slot) = self.buffers.slots.get(ready.slots) {
+            if slot.arrival.opens_burst {
+                ready.bursts = ready.commands;
+            }
+            if !matches!(slot.progress, Progress::Answered(_) | Progress::Relayed(_) | Progress::Local(_)) {
+                return;
+            }
+            ready.slots += 1;
+            if slot.style != Style::MoreKeys {
+                ready.commands = ready.slots;
             }
         }
-        self.bursts = self.whole;
+        ready.bursts = ready.commands;
     }
 
     /// How many slots at the front should be written now.
     #[inline]
     pub fn writable(&self) -> usize {
-        if self.impatient || self.dropped > 0 || self.waiting_bytes > STREAM_FROM_BYTES {
-            self.answered
-        } else if self.linger == Lingering::TooLong {
-            self.whole
+        if self.impatient || self.dropped > 0 || self.limits.waiting_bytes > STREAM_FROM_BYTES {
+            self.ready.slots
+        } else if self.ready.write_by.is_some_and(|time| time <= net::now()) {
+            self.ready.commands
         } else {
-            self.bursts
+            self.ready.bursts
         }
     }
 
-    /// If whole commands are being held and nobody is timing that, returns the slot at the front.
+    /// Sees to it that whole commands do not wait long for the rest of their burst.
     #[inline]
-    pub fn start_lingering(&mut self) -> Option<u32> {
-        (self.whole > self.writable() && self.linger == Lingering::No).then(|| {
-            self.linger = Lingering::Watched;
-            self.first
-        })
+    pub fn limit_delay(&mut self) {
+        if self.ready.commands > self.ready.bursts && self.ready.write_by.is_none() {
+            let now = net::now();
+            let time = SOON.get().filter(|soon| *soon >= now + PATIENCE.start).unwrap_or(now + PATIENCE.end);
+            SOON.set(Some(time));
+            self.task.wake_at(*self.ready.write_by.insert(time));
+        }
     }
 
     /// Removes `count` slots from the front, which must be [`State::writable`].
     #[inline]
     pub fn remove(&mut self, count: usize) {
-        if count == 0 {
-            return;
-        }
+        let (ready, Buffers { slots, relayed }) = (&mut self.ready, &mut self.buffers);
         self.first = self.first.wrapping_add(count as u32);
-        self.answered -= count;
-        (self.whole, self.bursts) = (self.whole.saturating_sub(count), self.bursts.saturating_sub(count));
-        self.linger = Lingering::No;
-        if count == self.slots.len() {
-            return self.clear();
-        }
-        for slot in self.slots.drain(..count) {
-            let Slot::Routed(Routed { request, progress, .. }) = &slot else { continue };
-            self.reads -= usize::from(request.op.is_read());
-            self.allowance.request_bytes -= request.value.len();
-            if let Progress::Answered(reply) = progress {
-                self.waiting_bytes -= reply.size();
+        (ready.slots, ready.write_by) = (ready.slots - count, ready.write_by.filter(|_| count == 0));
+        (ready.commands, ready.bursts) = (ready.commands.saturating_sub(count), ready.bursts.saturating_sub(count));
+        for _ in 0..count {
+            let Some(slot) = slots.pop_front() else { break };
+            self.share.used -= slot.bytes as usize;
+            self.limits.request_bytes -= slot.request.as_ref().map_or(0, |request| request.value.len());
+            if let Progress::Answered(reply) = &slot.progress {
+                self.limits.waiting_bytes -= reply.size();
             }
         }
-        let is_relayed = |slot: &Slot| matches!(slot, Slot::Routed(Routed { progress: Progress::Relayed(_), .. }));
-        if self.relayed.len() > MAX_RELAYED_BYTES && !self.slots.iter().any(is_relayed) {
-            self.relayed.clear();
+        let is_relayed = |slot: &Slot| matches!(slot.progress, Progress::Relayed(_));
+        if slots.is_empty() || relayed.len() > FREE / 2 && !slots.iter().any(is_relayed) {
+            self.share.used -= relayed.len();
+            relayed.clear();
         }
-    }
-
-    /// An idle client holds no memory here.
-    fn clear(&mut self) {
-        self.last_capacity = (self.slots.len().next_power_of_two(), self.relayed.len().next_power_of_two());
-        (self.slots, self.relayed) = Default::default();
-        (self.reads, self.waiting_bytes, self.allowance.request_bytes) = (0, 0, 0);
-        if self.released.capacity() > 0 || self.lanes.has_grown() {
-            (self.released, self.lanes) = Default::default();
+        if slots.is_empty() && slots.capacity() > 0 {
+            // Clearing it puts its start back at the front of its memory.
+            slots.clear();
+            SPARE_BUFFERS.with(|spares| spares.put(std::mem::take(&mut self.buffers)));
+            if self.released.capacity() > 0 || self.order.has_grown() {
+                (self.released, self.order) = Default::default();
+            }
         }
     }
 
@@ -354,38 +476,40 @@ impl State {
         !self.released.is_empty()
     }
 
-    /// Whether [`State::next_to_send`] may have something.
+    /// Whether a request has to be sent, or a reply fetched again.
     #[inline]
     pub fn has_work(&self) -> bool {
         !self.released.is_empty() || self.dropped > 0 && self.running == 0
     }
 
-    /// A request whose turn has come, or whose reply has to be fetched again.
-    pub fn next_to_send(&mut self) -> Option<(u32, Rc<Request>)> {
-        if self.released.is_empty() && self.running == 0 {
-            self.release_dropped();
-        }
-        let slot = self.released.pop_front()?;
-        let Some(Slot::Routed(routed)) = self.slots.get_mut(slot.wrapping_sub(self.first) as usize) else {
-            return None;
-        };
-        routed.progress = Progress::Running;
+    /// A request whose turn has come, with its server's reply if it has been there already.
+    pub fn next_released(&mut self) -> Option<(u32, Rc<Request>, Option<Reply>)> {
+        let number = self.released.pop_front()?;
+        let slot = self.buffers.slots.get_mut(number.wrapping_sub(self.first) as usize)?;
         self.running += 1;
-        Some((slot, routed.request.clone()))
+        let returned = match std::mem::replace(&mut slot.progress, Progress::Running) {
+            Progress::Returned(reply) => Some(*reply),
+            _ => None,
+        };
+        Some((number, slot.request.clone()?, returned))
     }
 
-    /// Releases as many as there is room for now. Nothing is running, so no key has a lane to enter.
-    fn release_dropped(&mut self) {
-        let mut bytes = self.waiting_bytes;
-        for (index, slot) in self.slots.iter_mut().enumerate() {
-            let Slot::Routed(routed) = slot else { continue };
-            let Progress::Dropped(size) = routed.progress else { continue };
-            bytes += size;
-            if bytes > MAX_WAITING_BYTES && index > 0 {
+    /// Releases as many dropped replies as there is room for. `insist` may wait for room for the first slot's.
+    #[cold]
+    pub fn release_dropped(&mut self, mut insist: impl FnMut(&mut Share, usize) -> bool) {
+        let mut waiting = self.limits.waiting_bytes;
+        for (index, slot) in self.buffers.slots.iter_mut().enumerate().filter(|_| self.running == 0) {
+            let Progress::Dropped(size) = slot.progress else { continue };
+            waiting += size;
+            let fits = match index {
+                0 => insist(&mut self.share, weight(size)),
+                _ => waiting <= MAX_WAITING_BYTES && self.share.has_room(weight(size)),
+            };
+            if !fits {
                 return;
             }
-            routed.progress = Progress::Held;
-            self.dropped -= 1;
+            (slot.progress, slot.bytes) = (Progress::Queued, slot.bytes + weight(size) as u32);
+            (self.share.used, self.dropped) = (self.share.used + weight(size), self.dropped - 1);
             self.released.push_back(self.first.wrapping_add(index as u32));
         }
     }

@@ -1,19 +1,13 @@
 //! Turns the answered slots at the front of a client's queue into bytes, and counts them.
 
-use std::time::Instant;
-
 use bytes::Buf;
 
-use super::queue::{Progress, Routed, Slot, State};
-use super::{Frontend, Phase, Settings};
-use crate::metrics::{Event, Histogram, HotKeys, WorkerCounters};
-use crate::protocol::client::{Style, write_relayed, write_reply};
-use crate::protocol::{Cause, Failure, Output, Reply, Request};
-
-/// Replies are left in the queue while this much is unwritten.
-const MAX_OUTPUT: usize = 256 << 10;
-/// Unwritten replies can be handed to the next process, and a queue cannot.
-const MAX_HANDED_OVER: usize = 32 << 20;
+use super::queue::{Progress, Slot, State};
+use super::settings::Settings;
+use crate::metrics::{Event, WorkerCounters};
+use crate::net;
+use crate::protocol::client::{Style, write_reply};
+use crate::protocol::{Cause, Failure, Op, Output, Reply, Request};
 
 static GROUPED: Reply = Reply::Failed(Failure::fixed(Cause::Remote, "remote error"));
 static MISS: Reply = Reply::MISS;
@@ -29,44 +23,53 @@ pub enum Responder {
 }
 
 impl Responder {
-    pub fn respond<S>(&mut self, queue: &mut State, frontend: &Frontend<S>, out: &mut Output) {
-        let Frontend { settings, counters, next_sample, phase, .. } = frontend;
-        let max_output = if phase.get() == Phase::HandingOver { MAX_HANDED_OVER } else { MAX_OUTPUT };
-        let (mut written, mut hits, mut stopwatch) = (0, 0, Stopwatch::new(&counters.latency));
-        out.reserve(queue.relayed.len());
-        for slot in queue.slots.range(..queue.writable()) {
-            if out.remaining() >= max_output {
+    /// Replies are left in the queue once the output has `most` bytes.
+    #[inline]
+    pub fn respond(
+        &mut self,
+        queue: &mut State,
+        settings: &Settings,
+        counters: &WorkerCounters,
+        most: usize,
+        out: &mut Output,
+    ) {
+        let (slots, now) = (&queue.buffers.slots, queue.clock());
+        // Those that were read together are timed together.
+        let (mut written, mut relayed, mut run) = (0, [0, 0], (0, 0));
+        let time = |(since, requests): (u32, u64)| counters.latency.observe(now.wrapping_sub(since).into(), requests);
+        for slot in slots.range(..queue.writable()) {
+            if out.remaining() >= most {
                 break;
             }
             written += 1;
-            let Routed { request, style, since, progress, .. } = match slot {
-                Slot::Routed(routed) => routed,
-                Slot::Answer(answer) => {
-                    out.put(answer);
-                    continue;
-                }
-            };
-            stopwatch.stop(*since);
-            next_sample
-                .set(next_sample.get().checked_sub(1).unwrap_or_else(|| sample(request, progress, *since, counters)));
-            let more_keys = *style == Style::MoreKeys;
-            // An error for any key is the whole reply to a get, if it is known before the reply begins.
-            if *self == Responder::BetweenCommands
-                && more_keys
-                && queue.has_had_errors
-                && let Some(error) = first_error(queue.slots.range(written - 1..), settings)
-            {
-                write_reply(request, *style, error, out);
-                *self = Responder::AfterError;
+            if let Progress::Local(answer) = &slot.progress {
+                out.put(answer);
+                continue;
             }
-            match progress {
-                Progress::Relayed(hit) => {
-                    hits += 1;
+            if run.1 > 0 && run.0 != slot.arrival.since {
+                time(std::mem::take(&mut run));
+            }
+            run = (slot.arrival.since, run.1 + 1);
+            if slot.arrival.is_sampled {
+                sample(slot, counters);
+            }
+            let more_keys = slot.style == Style::MoreKeys;
+            if queue.has_had_errors && more_keys && *self == Responder::BetweenCommands {
+                self.write_first_error(slots.range(written - 1..), settings, out);
+            }
+            match (&slot.progress, &slot.request) {
+                (Progress::Relayed(hit), _) => {
+                    relayed[usize::from(hit.is_empty())] += 1;
                     if *self != Responder::AfterError {
-                        write_relayed(request, *style, &queue.relayed[hit.start as usize..hit.end as usize], out);
+                        out.put(&queue.buffers.relayed[hit.start as usize..hit.end as usize]);
+                        if !more_keys && slot.op != Op::Mg {
+                            out.put(b"END\r\n");
+                        }
                     }
                 }
-                Progress::Answered(reply) => self.write(request, *style, reply, settings, counters, out),
+                (Progress::Answered(reply), Some(request)) => {
+                    self.write(request, slot.style, reply, settings, counters, out)
+                }
                 _ => {}
             }
             *self = match *self {
@@ -75,7 +78,9 @@ impl Responder {
                 _ => Responder::InsideGet,
             };
         }
-        counters.count_many(Event::Hit, hits);
+        time(run);
+        counters.count_many(Event::Hit, relayed[0]);
+        counters.count_many(Event::Miss, relayed[1]);
         queue.remove(written);
     }
 
@@ -103,50 +108,33 @@ impl Responder {
             *self = Responder::AfterError;
         }
     }
+
+    /// An error for any key is the whole reply to a get, if it is known before the reply begins.
+    #[cold]
+    fn write_first_error<'a>(&mut self, slots: impl Iterator<Item = &'a Slot>, settings: &Settings, out: &mut Output) {
+        for slot in slots {
+            if let (Progress::Answered(reply), Some(request)) = (&slot.progress, &slot.request)
+                && shown(request, reply, settings).is_error()
+            {
+                *self = Responder::AfterError;
+                return write_reply(request, slot.style, shown(request, reply, settings), out);
+            }
+            if slot.style != Style::MoreKeys {
+                return;
+            }
+        }
+    }
 }
 
-/// Returns how many replies to pass over before the next.
 #[cold]
-fn sample(request: &Request, progress: &Progress, since: Instant, counters: &WorkerCounters) -> u32 {
-    let reply_bytes = match progress {
+fn sample(slot: &Slot, counters: &WorkerCounters) {
+    let reply_bytes = match &slot.progress {
         Progress::Answered(reply) => reply.size(),
         Progress::Relayed(hit) => hit.len(),
         _ => 0,
     };
-    counters.hot_keys.sample(&request.key, request.value.len() + reply_bytes, since);
-    HotKeys::gap()
-}
-
-/// Times requests. Those that were read together are recorded together.
-struct Stopwatch<'a> {
-    latency: &'a Histogram,
-    run: Option<(Instant, u64)>,
-}
-
-impl Stopwatch<'_> {
-    fn new(latency: &Histogram) -> Stopwatch<'_> {
-        Stopwatch { latency, run: None }
-    }
-
-    #[inline]
-    fn stop(&mut self, since: Instant) {
-        match &mut self.run {
-            Some((start, requests)) if *start == since => *requests += 1,
-            _ => {
-                self.record();
-                self.run = Some((since, 1));
-            }
-        }
-    }
-
-    fn record(&self) {
-        self.run.inspect(|(start, requests)| self.latency.observe_time(start.elapsed(), *requests));
-    }
-}
-
-impl Drop for Stopwatch<'_> {
-    fn drop(&mut self) {
-        self.record();
+    if let Some(request) = &slot.request {
+        counters.hot_keys.sample(&request.key, request.value.len() + reply_bytes, net::now());
     }
 }
 
@@ -158,22 +146,4 @@ fn shown<'a>(request: &Request, reply: &'a Reply, settings: &Settings) -> &'a Re
         Reply::Failed(_) if settings.group_errors => &GROUPED,
         _ => reply,
     }
-}
-
-/// The first error among the keys of the get that `slots` starts with.
-#[cold]
-fn first_error<'a>(slots: impl Iterator<Item = &'a Slot>, settings: &Settings) -> Option<&'a Reply> {
-    for slot in slots {
-        let Slot::Routed(Routed { request, style, progress, .. }) = slot else { break };
-        if let Progress::Answered(reply) = progress
-            && reply.is_error()
-            && shown(request, reply, settings).is_error()
-        {
-            return Some(shown(request, reply, settings));
-        }
-        if *style != Style::MoreKeys {
-            break;
-        }
-    }
-    None
 }

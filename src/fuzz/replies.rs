@@ -6,7 +6,7 @@ use bytes::{Buf, BytesMut};
 use super::requests::as_sent;
 use super::{reads, stretched, written};
 use crate::protocol::client::{Command, Parser, Style, write_reply};
-use crate::protocol::server::{Dialect, GetPart, Read, Reader, Unread, plain_hit, read_get_part};
+use crate::protocol::server::{Dialect, GetPart, Read, Reader, Unread, hit_key, plain_hit, read_get_part};
 use crate::protocol::translate::from_meta;
 use crate::protocol::{Key, Op, Reply, Request};
 
@@ -36,10 +36,12 @@ pub fn replies(data: &[u8]) {
     let dialect = if choice & 0x80 == 0 { Dialect::Meta } else { Dialect::Current };
     let whole = read([&stream[..]].into_iter(), &sent, dialect);
     assert_eq!(read(reads(&stream, *choice), &sent, dialect), whole, "the reply depends on the reads");
-    if let Some((hit, _)) = plain_hit(&stream, &sent).filter(|_| sent.op.is_text_get()) {
+    if let Some((hit, _)) = plain_hit(&stream, sent.op, &sent.key).filter(|_| sent.op.is_text_get()) {
         assert!(matches!(&whole, Some(Ok((reply, len))) if reply.is_success() && *len == hit.len()), "{whole:?}");
     }
-    if let Some((pieces, _)) = Reader::new(dialect).meta_hit(&stream, &sent).filter(|_| sent.op == Op::Mg) {
+    if let Some((pieces, _)) =
+        Reader::new(dialect).meta_hit(&stream, sent.meta.as_bytes()).filter(|_| sent.op == Op::Mg)
+    {
         let Some(Ok((reply, _))) = &whole else { panic!("{whole:?} was relayed as a hit") };
         let unadorned = Request::new(Op::Mg, sent.key.clone());
         assert_eq!(written(|out| write_reply(&unadorned, Style::Plain, reply, out)), pieces.concat());
@@ -54,11 +56,11 @@ pub fn replies(data: &[u8]) {
 fn check_many_keys(mut asked: &[Key], mut input: BytesMut) {
     loop {
         let before = input.clone();
-        let Ok(GetPart::Hit(position, item)) = read_get_part(&mut input, asked.iter()) else { return };
+        let Some(position) = asked.iter().position(|key| hit_key(&before) == Some(key)) else { return };
+        let Ok(GetPart::Hit(item)) = read_get_part(&mut input, Some(&asked[position])) else { return };
         let block = &before[..before.len() - input.len()];
         assert!(block.starts_with(&[b"VALUE ", &asked[position][..], b" "].concat()), "{block:?}");
         assert!(block.ends_with(&[b"\n", &item.value()[..], b"\r\n"].concat()), "{block:?}");
-        assert!(!asked[..position].contains(&asked[position]), "an equal key before it was taken for a miss");
         asked = &asked[position + 1..];
     }
 }
@@ -93,8 +95,8 @@ fn read_one(input: &mut BytesMut, request: &Request, dialect: Dialect) -> Result
     if !request.op.is_text_get() {
         return Reader::new(dialect).reply(input, request).map(|(Read::Proven(reply) | Read::Unproven(reply))| reply);
     }
-    read_get_part(input, [&request.key].into_iter()).map(|part| match part {
-        GetPart::Hit(_, item) => Reply::Hit(item),
+    read_get_part(input, Some(&request.key)).map(|part| match part {
+        GetPart::Hit(item) => Reply::Hit(item),
         GetPart::End(reply) => reply,
     })
 }

@@ -44,12 +44,19 @@ fn check(choice: u8, stream: &[u8]) {
     }
 }
 
-/// With `hands_over`, a new parser takes each read, as after an upgrade.
+/// With `hands_over`, a new parser takes each read, as after an upgrade, and takes plain reads by their own way.
 fn parse<'a>(reads: impl Iterator<Item = &'a [u8]>, max_value: usize, hands_over: bool) -> Vec<Command> {
     let (mut parser, mut input, mut commands) = (Parser::new(max_value), BytesMut::new(), Vec::new());
     for read in reads {
         input.extend_from_slice(read);
-        while let Some(command) = parser.next(&mut input) {
+        loop {
+            if hands_over {
+                parser.plain_reads(&mut input, |read, style| {
+                    commands.push(Command::Route(read.to_request(Default::default()), style));
+                    true
+                });
+            }
+            let Some(command) = parser.next(&mut input) else { break };
             commands.push(command);
             if let Some(Command::Close(_)) = commands.last() {
                 return commands;

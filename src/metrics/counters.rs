@@ -31,6 +31,7 @@ events! {
     Flush "flushes" "flush_all commands received.",
     Connection "client_connections_accepted" "Client connections accepted.",
     ConnectionRefused "client_connections_refused" "Client connections turned away at --max-conns.",
+    Stalled "client_connections_stalled" "Clients disconnected for holding memory that others waited for.",
     FailedHandshake "client_handshake_failures" "Client connections whose TLS handshake failed or took too long.",
     Failover "failovers" "Requests sent to another child after one failed, gutters included.",
     FailoverFailed "failovers_failed" "Requests that failed on every child that they could go to.",

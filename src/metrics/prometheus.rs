@@ -75,6 +75,13 @@ impl Families {
             PER_SECOND,
             [(vec![], &totals.window_waits)],
         );
+        self.number("memrouter_memory_bytes", "The part of the memory budget that is in use.", snapshot.memory_bytes);
+        self.number("memrouter_memory_max_bytes", "--max-memory-mb, in bytes.", snapshot.memory_max_bytes);
+        self.number(
+            "memrouter_memory_waiting_clients",
+            "Clients that are paused for want of memory.",
+            snapshot.memory_waiting_clients,
+        );
         self.number("memrouter_journal_max_bytes", "--journal-max-mb, in bytes.", snapshot.journal_max_bytes);
         self.number("memrouter_client_connections", "Open client connections.", totals.clients.get());
         self.number("memrouter_journal_bytes", "The size of what is owed.", snapshot.journal_bytes);

@@ -10,6 +10,9 @@ pub struct Snapshot {
     pub totals: WorkerCounters,
     pub workers: usize,
     pub servers: Vec<ServerSnapshot>,
+    pub memory_bytes: u64,
+    pub memory_max_bytes: u64,
+    pub memory_waiting_clients: u64,
     pub journal_bytes: u64,
     pub journal_max_bytes: u64,
     pub journal_durable: bool,
@@ -53,7 +56,7 @@ pub struct ServerSnapshot {
     pub owed: u64,
     pub overflowed: bool,
     pub replayed: u64,
-    /// `None` until it has been used, so that a large fleet costs series only for the part in use.
+    /// `None` until it has been used, so that a large pool costs series only for the part in use.
     pub counters: Option<Box<ServerCounters>>,
 }
 

@@ -8,10 +8,10 @@ use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use bytes::BytesMut;
+use bytes::{BufMut, BytesMut};
 use tokio_util::io::poll_read_buf;
 
-use super::Stream;
+use super::stream::Stream;
 
 const BUFFER: usize = 256 * 1024;
 /// Up to this much is copied aside so that the buffer can go back.
@@ -24,11 +24,11 @@ thread_local! {
 #[derive(Default)]
 pub struct Input {
     pub bytes: BytesMut,
-    holds: Holds,
+    kind: Kind,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Holds {
+enum Kind {
     #[default]
     Rest,
     Buffer,
@@ -38,7 +38,7 @@ enum Holds {
 
 impl From<&[u8]> for Input {
     fn from(bytes: &[u8]) -> Input {
-        Input { bytes: bytes.into(), holds: Holds::Rest }
+        Input { bytes: bytes.into(), kind: Kind::Rest }
     }
 }
 
@@ -48,20 +48,38 @@ impl Input {
         SPARE.take();
     }
 
-    /// Reads once. `wanted` is how long the input has to become, if that is known.
+    /// The most that is worth reading at once.
+    pub const MOST: usize = BUFFER;
+
+    /// The memory that it keeps from others. The thread's buffer counts only while it cannot go back.
     #[inline]
-    pub fn poll_fill(&mut self, stream: &mut Stream, cx: &mut Context<'_>, wanted: usize) -> Poll<io::Result<usize>> {
+    pub fn held(&self) -> usize {
+        let len = self.bytes.len();
+        if self.kind == Kind::Rest || len <= SMALL_REST { len } else { len.max(BUFFER) }
+    }
+
+    /// Reads once, up to `most` bytes. `wanted` is how long the input has to become, if that is known.
+    #[inline]
+    pub fn poll_fill(
+        &mut self,
+        stream: &mut Stream,
+        cx: &mut Context<'_>,
+        wanted: usize,
+        most: usize,
+    ) -> Poll<io::Result<usize>> {
         self.make_room(wanted);
-        poll_read_buf(Pin::new(stream), cx, &mut self.bytes)
+        poll_read_buf(Pin::new(stream), cx, &mut (&mut self.bytes).limit(most))
     }
 
     #[inline]
     fn make_room(&mut self, wanted: usize) {
-        if self.holds == Holds::Rest {
+        if self.kind == Kind::Rest {
             let mut buffer = SPARE.take().unwrap_or_default();
             buffer.reserve(BUFFER);
-            buffer.extend_from_slice(&self.bytes);
-            (self.bytes, self.holds) = (buffer, Holds::Buffer);
+            if !self.bytes.is_empty() {
+                buffer.extend_from_slice(&self.bytes);
+            }
+            (self.bytes, self.kind) = (buffer, Kind::Buffer);
         }
         let len = self.bytes.len();
         // An announced length is trusted only as far as its bytes have really come.
@@ -69,7 +87,7 @@ impl Input {
         if self.bytes.capacity() - len < missing.max(1) {
             self.bytes.reserve(missing.max(BUFFER.saturating_sub(len)).max(SMALL_REST));
             if self.bytes.capacity() > BUFFER {
-                self.holds = Holds::Oversize;
+                self.kind = Kind::Oversize;
             }
         }
     }
@@ -77,12 +95,12 @@ impl Input {
     /// Gives the buffer back, unless much of a message is waiting in it.
     #[inline]
     pub fn release(&mut self) {
-        if self.holds == Holds::Rest || self.bytes.len() > SMALL_REST {
+        if self.kind == Kind::Rest || self.bytes.len() > SMALL_REST {
             return;
         }
-        let rest = BytesMut::from(&self.bytes[..]);
+        let rest = if self.bytes.is_empty() { BytesMut::new() } else { BytesMut::from(&self.bytes[..]) };
         let mut buffer = std::mem::replace(&mut self.bytes, rest);
-        if std::mem::take(&mut self.holds) == Holds::Buffer {
+        if std::mem::take(&mut self.kind) == Kind::Buffer {
             buffer.clear();
             SPARE.set(Some(buffer));
         }

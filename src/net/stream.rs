@@ -7,36 +7,56 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Buf;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsStream;
 
+use super::socket::Socket;
 use crate::protocol::Output;
 
 const MAX_SLICES: usize = 64;
 
 pub enum Stream {
-    Tcp(TcpStream),
-    Unix(UnixStream),
-    Tls(Box<TlsStream<TcpStream>>),
+    Plain(Socket),
+    Tls(Box<TlsStream<Socket>>),
 }
 
 macro_rules! inner {
     ($self:expr, $stream:ident => $call:expr) => {
         match $self.get_mut() {
-            Stream::Tcp($stream) => $call,
-            Stream::Unix($stream) => $call,
-            Stream::Tls($stream) => $call,
+            Stream::Plain($stream) => $call,
+            Stream::Tls($stream) => out_of_line(|| $call),
         }
     };
+}
+
+/// Keeps code that few requests need away from that which all do.
+#[cold]
+#[inline(never)]
+fn out_of_line<T>(call: impl FnOnce() -> T) -> T {
+    call()
 }
 
 impl Stream {
     /// The socket, unless it carries TLS, whose state no other process could take over.
     pub fn plain_socket(&self) -> Option<BorrowedFd<'_>> {
         match self {
-            Stream::Tcp(tcp) => Some(tcp.as_fd()),
-            Stream::Unix(unix) => Some(unix.as_fd()),
+            Stream::Plain(socket) => Some(socket.as_fd()),
             Stream::Tls(_) => None,
+        }
+    }
+
+    pub fn socket(&self) -> BorrowedFd<'_> {
+        match self {
+            Stream::Plain(socket) => socket.as_fd(),
+            Stream::Tls(tls) => tls.get_ref().0.as_fd(),
+        }
+    }
+
+    /// Ready if a read may bring something. It spares fetching a buffer for one that would not.
+    #[inline]
+    pub fn poll_readable(&self, cx: &mut Context<'_>) -> Poll<()> {
+        match self {
+            Stream::Plain(socket) => socket.poll_readable(cx),
+            Stream::Tls(_) => Poll::Ready(()),
         }
     }
 
@@ -48,9 +68,11 @@ impl Stream {
             let written = if output.chunk().len() == output.remaining() {
                 ready!(this.poll_write(cx, output.chunk()))?
             } else {
-                let mut slices = [IoSlice::new(&[]); MAX_SLICES];
-                let count = output.chunks_vectored(&mut slices);
-                ready!(this.poll_write_vectored(cx, &slices[..count]))?
+                ready!(out_of_line(|| {
+                    let mut slices = [IoSlice::new(&[]); MAX_SLICES];
+                    let count = output.chunks_vectored(&mut slices);
+                    this.poll_write_vectored(cx, &slices[..count])
+                }))?
             };
             if written == 0 {
                 return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));

@@ -8,7 +8,7 @@ use base64::engine::general_purpose::STANDARD;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use smallvec::SmallVec;
 
-use super::words::{ordinary_len, word_len};
+use super::words::ordinary_len;
 
 const HASH_STOP: &[u8] = b"|#|";
 /// A longer key is kept on the heap.
@@ -27,39 +27,13 @@ impl Key {
     pub const MAX_LEN: usize = 250;
 
     pub fn new(bytes: &[u8]) -> Key {
-        let mut key = Key::default();
-        key.fill(bytes, bytes.len(), ordinary_len(bytes) == bytes.len());
-        key
+        let (digest, ordinary) = (Key::digest_of(bytes), ordinary_len(bytes) == bytes.len());
+        Key { digest, ordinary, bytes: SmallVec::from_slice(bytes) }
     }
 
-    /// Makes an empty key the first word of `input[..end]`, and returns its length. Filling it where it
-    /// lies saves two copies.
-    #[inline(always)]
-    pub(super) fn read_word(&mut self, input: &[u8], end: usize) -> usize {
-        let words = &input[..end];
-        let len = ordinary_len(words);
-        let ordinary = matches!(words.get(len), None | Some(b' '));
-        let len = if ordinary { len } else { word_len(words) };
-        self.fill(input, len, ordinary);
-        len
-    }
-
-    #[inline(always)]
-    fn fill(&mut self, input: &[u8], len: usize, ordinary: bool) {
-        let bytes = &input[..len];
-        self.digest = xxhash_rust::xxh3::xxh3_64(&bytes[prefix_len(bytes)..]);
-        self.ordinary = ordinary;
-        // A copy of fixed size needs no call, so it takes what follows the key as well.
-        match input.first_chunk() {
-            Some(padded) if len <= INLINE => self.bytes = SmallVec::from_buf_and_len(*padded, len),
-            _ => self.copy(bytes),
-        }
-    }
-
-    /// Out of line, or both arms of `fill` would build the key on the stack first.
-    #[inline(never)]
-    fn copy(&mut self, bytes: &[u8]) {
-        self.bytes = SmallVec::from_slice(bytes);
+    #[inline]
+    pub(super) fn digest_of(bytes: &[u8]) -> u64 {
+        xxhash_rust::xxh3::xxh3_64(&bytes[prefix_len(bytes)..])
     }
 
     pub fn joined(parts: &[&[u8]]) -> Key {

@@ -51,15 +51,6 @@ impl Flags {
         self.0.windows(2).any(|pair| pair == [b' ', letter])
     }
 
-    /// What comes before a flag, the flag with its space, and what comes after. If it is absent, all is before.
-    #[inline]
-    pub(super) fn split_at(&self, letter: u8) -> (&[u8], &[u8], &[u8]) {
-        let Some(start) = self.0.windows(2).position(|pair| pair == [b' ', letter]) else { return (&self.0, &[], &[]) };
-        let (before, rest) = self.0.split_at(start);
-        let (flag, after) = rest.split_at(1 + words::word_len(&rest[1..]));
-        (before, flag, after)
-    }
-
     pub fn unsigned(&self, letter: u8) -> Option<u64> {
         words::unsigned(self.get(letter)?)
     }
@@ -101,6 +92,15 @@ impl Flags {
             self.0.extend_from_slice(token);
         }
     }
+}
+
+/// What comes before the opaque flag, the flag with its space, and what comes after. If there is none, all is before.
+#[inline]
+pub(super) fn split_at_opaque(flags: &[u8]) -> (&[u8], &[u8], &[u8]) {
+    let Some(start) = flags.windows(2).position(|pair| pair == b" O") else { return (flags, &[], &[]) };
+    let (before, rest) = flags.split_at(start);
+    let (flag, after) = rest.split_at(1 + words::word_len(&rest[1..]));
+    (before, flag, after)
 }
 
 fn token(flags: &[u8], letter: u8) -> Option<&[u8]> {

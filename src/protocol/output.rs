@@ -1,5 +1,6 @@
 //! Bytes on their way out: small pieces gathered in one buffer, large values by reference.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::io::IoSlice;
 
@@ -9,6 +10,11 @@ use super::LARGE_VALUE;
 
 const FIRST_CAPACITY: usize = 4096;
 const LAST_CAPACITY: usize = 64 * 1024;
+
+thread_local! {
+    /// The buffer that was written last, which is still in the CPU's cache.
+    static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
 
 /// Holds no memory while it is empty.
 #[derive(Default)]
@@ -23,16 +29,23 @@ impl Output {
     #[inline]
     pub fn put(&mut self, bytes: &[u8]) {
         if self.tail.capacity() - self.tail.len() < bytes.len() {
-            self.grow(bytes.len());
+            self.make_room(bytes.len());
         }
         self.tail.extend_from_slice(bytes);
     }
 
-    /// Makes room for about this much in one go.
+    /// Frees the thread's spare buffer.
+    pub fn drop_spare() {
+        SPARE.take();
+    }
+
     #[inline]
-    pub fn reserve(&mut self, bytes: usize) {
-        if self.tail.capacity() == 0 && bytes > FIRST_CAPACITY / 2 {
-            self.tail = Vec::with_capacity(bytes + bytes / 8);
+    fn make_room(&mut self, needed: usize) {
+        if self.tail.capacity() == 0 {
+            self.tail = SPARE.take();
+        }
+        if self.tail.capacity() - self.tail.len() < needed {
+            self.grow(needed);
         }
     }
 
@@ -99,10 +112,12 @@ impl Output {
 }
 
 impl Buf for Output {
+    #[inline]
     fn remaining(&self) -> usize {
         self.chunk_bytes + self.tail.len()
     }
 
+    #[inline]
     fn chunk(&self) -> &[u8] {
         self.chunks.front().map_or(&self.tail, |chunk| chunk)
     }
@@ -112,9 +127,16 @@ impl Buf for Output {
         slices.iter_mut().zip(parts).map(|(slice, part)| *slice = IoSlice::new(part)).count()
     }
 
+    #[inline]
     fn advance(&mut self, mut count: usize) {
         if count == self.remaining() {
-            *self = Output::default();
+            if self.chunks.capacity() > 0 {
+                (self.chunks, self.chunk_bytes) = Default::default();
+            }
+            if self.tail.capacity() > 0 {
+                self.tail.clear();
+                SPARE.set(std::mem::take(&mut self.tail));
+            }
             return;
         }
         if count > self.chunk_bytes {

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 
 use super::meta::{MAX_FLAG_BYTES, MAX_WORDS};
-use super::{Class, Flags, Item, Key, Op, Reply, Status, Ttl};
+use super::{Class, Flags, Item, Key, Op, Reply, Status, Ttl, unix_now};
 
 /// Fields that the command does not have are zero or empty.
 // The order is fixed so that what every request needs shares two cache lines.
@@ -168,6 +168,14 @@ impl Request {
     #[inline]
     pub fn only_looks(&self) -> bool {
         self.op.is_plain_get() || self.op == Op::Mg && !self.meta.as_bytes().iter().any(|byte| b"TNR".contains(byte))
+    }
+
+    /// Whether asking again would give what `reply` has, if nothing else changes the key.
+    pub fn can_be_repeated(&self, reply: &Reply) -> bool {
+        let has_lease = matches!(reply, Reply::Meta(meta) if meta.has(b'W'));
+        let ttl = self.meta.signed(b'T').map_or(self.ttl, Ttl);
+        let may_expire = self.op != Op::LeaseGet && ttl.remaining(unix_now()).is_some_and(|seconds| seconds < 60);
+        self.op.is_read() && reply.is_success() && !has_lease && !may_expire
     }
 
     /// The flags and lifetime that a storage command gives its item.

@@ -13,13 +13,13 @@ use super::bucket::Bucket;
 use super::build::Builder;
 use super::purge::{best_delete, purge};
 use super::server::DEFAULT_LEASE;
-use super::{Context, Handle, Hop, Route, When};
+use super::{Context, FirstServer, Handle, Hop, Route, When};
 use crate::backend::ReplyTo;
 use crate::config::node::{self, FailoverErrors, FailoverPolicy};
 use crate::config::{ErrorKind, ErrorSet, NodeId};
 use crate::hash::Selector;
 use crate::metrics::Event;
-use crate::protocol::{Cause, Class, Failure, Op, Reply, Request, Ttl, unix_now};
+use crate::protocol::{Cause, Class, Failure, Op, PlainRead, Reply, Request, Ttl, unix_now};
 
 pub struct Failover {
     children: Vec<Handle>,
@@ -57,7 +57,7 @@ impl Failover {
             let seconds = Ttl(cap as i32).remaining(unix_now()).unwrap_or(0).max(0) as u64;
             Gutter { cap, lasts: seconds + slowest.unwrap_or_default().as_secs() + 3 }
         });
-        gutter.inspect(|gutter| builder.context.fleet.journal.gutter.declare(gutter.lasts));
+        gutter.inspect(|gutter| builder.context.servers.journal.gutter.declare(gutter.lasts));
         let order = match node.policy {
             FailoverPolicy::InOrder => Order::Listed,
             FailoverPolicy::LeastFailures { max_tries } => {
@@ -92,6 +92,11 @@ impl Failover {
                 tries.iter().map(|each| children.swap_remove(each.pick(request.key.routing_part()))).collect()
             }
         }
+    }
+
+    #[inline]
+    fn first(&self, routing_key: &[u8]) -> &Handle {
+        &self.children[if let Order::Hashed(tries) = &self.order { tries[0].pick(routing_key) } else { 0 }]
     }
 
     /// Every child that could ever answer for the key, the first choice first.
@@ -137,7 +142,7 @@ impl Failover {
     /// Whether the gutter may hold a copy that this request has outdated.
     #[inline]
     fn outdates_gutter(&self, request: &Request) -> bool {
-        !request.op.is_read() && self.gutter.is_some() && self.context.fleet.journal.gutter.is_open()
+        !request.op.is_read() && self.gutter.is_some() && self.context.servers.journal.gutter.is_open()
     }
 
     fn delete(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
@@ -208,7 +213,7 @@ impl Failover {
             }
             // A read opens the window too, since other sidecars are filling the gutter meanwhile.
             let may_store = !request.op.is_plain_get();
-            if let Some(saved) = self.context.fleet.journal.gutter.extend(lasts, may_store).filter(|_| may_store) {
+            if let Some(saved) = self.context.servers.journal.gutter.extend(lasts, may_store).filter(|_| may_store) {
                 saved.await.map_err(|refusal| Failure::new(Cause::Journal, refusal))?;
             }
         }
@@ -238,15 +243,19 @@ impl Route for Failover {
         if self.deletes_everywhere(&request) {
             return self.delete(request, to);
         }
-        let first = if let Order::Hashed(tries) = &self.order { tries[0].pick(request.key.routing_part()) } else { 0 };
         let (route, asked) = (self.clone(), request.clone());
-        let next = move |reply, to: ReplyTo| {
+        let next = move |reply| {
             if !route.fails_over(&asked, &reply) && !route.outdates_gutter(&asked) {
                 return to.send(reply);
             }
             to.after(async move { route.carry_on(asked, reply).await.unwrap_or_else(|error| error) });
         };
-        self.children[first].send(request, to.unless_hit(next));
+        self.first(request.key.routing_part()).send(request, ReplyTo::then(next));
+    }
+
+    fn first_server(&self, read: &PlainRead<'_>, client: u32) -> Option<FirstServer<'_>> {
+        // Every request adds to the limit on failovers.
+        if self.limit.is_some() { None } else { self.first(read.key).route.first_server(read, client) }
     }
 
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {

@@ -49,7 +49,7 @@ pub fn fan_out(context: &Rc<Context>, mode: AllMode, targets: impl Iterator<Item
         }
     };
     let pending: FuturesUnordered<_> = targets.iter_mut().enumerate().map(ask).collect();
-    tokio::task::spawn_local(Ballot { targets, pending, votes: Vec::new() }.run(mode, to));
+    crate::net::spawn(Ballot { targets, pending, votes: Vec::new() }.run(mode, to));
 }
 
 /// Whether the child that gave this reply may be left with an old value. One that is up and has

@@ -6,11 +6,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::build::Builder;
-use super::{Handle, Hop, Route};
+use super::{FirstServer, Handle, Hop, Route};
 use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::hash::Selector;
-use crate::protocol::Request;
+use crate::protocol::{PlainRead, Request};
 
 pub struct Hash {
     children: Vec<Handle>,
@@ -31,6 +31,10 @@ impl Hash {
 impl Route for Hash {
     fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
         self.child(&request).send(request, to);
+    }
+
+    fn first_server(&self, read: &PlainRead<'_>, client: u32) -> Option<FirstServer<'_>> {
+        self.children[self.selector.pick(read.key)].route.first_server(read, client)
     }
 
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {

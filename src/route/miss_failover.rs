@@ -5,10 +5,10 @@ use std::rc::Rc;
 use super::build::Builder;
 use super::purge::delete_on_all;
 use super::vote::severity;
-use super::{Handle, Hop, Route, When};
+use super::{FirstServer, Handle, Hop, Route, When};
 use crate::backend::ReplyTo;
 use crate::config::node;
-use crate::protocol::{Class, Reply, Request};
+use crate::protocol::{Class, PlainRead, Reply, Request};
 
 pub struct MissFailover {
     children: Vec<Handle>,
@@ -23,7 +23,7 @@ impl MissFailover {
     /// `so_far` is the reply to give if no later child has a better one.
     fn read(self: Rc<Self>, child: usize, request: Rc<Request>, so_far: Option<Reply>, to: ReplyTo) {
         let (route, asked) = (self.clone(), request.clone());
-        let next = move |reply: Reply, to: ReplyTo| {
+        let next = move |reply: Reply| {
             let reply = match so_far {
                 // The fill goes to the first child, so only that one's lease is of any use.
                 Some(lease @ Reply::Lease { .. }) if !reply.is_success() => lease,
@@ -35,7 +35,7 @@ impl MissFailover {
             }
             route.read(child + 1, asked, Some(reply), to);
         };
-        self.children[child].send(request, to.unless_hit(next));
+        self.children[child].send(request, ReplyTo::then(next));
     }
 }
 
@@ -46,6 +46,10 @@ impl Route for MissFailover {
             Class::Delete => to.after(delete_on_all(&Vec::from_iter(&self.children), &request)),
             _ => self.children[0].send(request, to),
         }
+    }
+
+    fn first_server(&self, read: &PlainRead<'_>, client: u32) -> Option<FirstServer<'_>> {
+        self.children[0].route.first_server(read, client).map(FirstServer::seeing_misses)
     }
 
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {

@@ -48,10 +48,10 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use crate::backend::{Fleet, ReplyTo};
+use crate::backend::{ReplyTo, Servers};
 use crate::config::NodeId;
 use crate::metrics::WorkerCounters;
-use crate::protocol::{Reply, Request};
+use crate::protocol::{PlainRead, Reply, Request};
 
 /// What the command line says about routing.
 #[derive(Clone, Copy, Debug, Default)]
@@ -70,6 +70,12 @@ trait Route {
     /// `explain` draws a path, and how a missed write finds the servers that it is owed to.
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop>;
 
+    /// The server that [`Route::send`] would give a plain read to first, if a hit there is the answer and
+    /// the way there leaves no trace. The read then goes straight to it, and the routes see it only if it fails.
+    fn first_server(&self, _: &PlainRead<'_>, _client: u32) -> Option<FirstServer<'_>> {
+        None
+    }
+
     /// Whether the request has reached its first children by the time that `send` returns.
     fn sends_at_once(&self, _: &Request) -> bool {
         true
@@ -77,6 +83,18 @@ trait Route {
 
     fn as_server(&self) -> Option<&server::Server> {
         None
+    }
+}
+
+struct FirstServer<'a> {
+    server: &'a server::Server,
+    /// Whether a route on the way does something about a miss.
+    sees_misses: bool,
+}
+
+impl FirstServer<'_> {
+    fn seeing_misses(self) -> Self {
+        FirstServer { sees_misses: true, ..self }
     }
 }
 
@@ -119,7 +137,7 @@ impl Handle {
 /// What the routes of one worker share, from one route file to the next.
 struct Context {
     settings: Settings,
-    fleet: Arc<Fleet>,
+    servers: Arc<Servers>,
     counters: Arc<WorkerCounters>,
     misses: Rc<RefCell<lease::Misses>>,
 }

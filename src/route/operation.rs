@@ -3,10 +3,10 @@
 use std::rc::Rc;
 
 use super::build::Builder;
-use super::{Handle, Hop, Route};
+use super::{FirstServer, Handle, Hop, Route};
 use crate::backend::ReplyTo;
 use crate::config::node;
-use crate::protocol::{Cause, Failure, Op, Request};
+use crate::protocol::{Cause, Failure, Op, PlainRead, Request};
 
 pub struct OperationSelector {
     children: [Option<Handle>; Op::ALL.len()],
@@ -30,6 +30,10 @@ impl Route for OperationSelector {
             return to.send(Failure::new(Cause::NoRoute, message).into());
         };
         child.send(request, to);
+    }
+
+    fn first_server(&self, read: &PlainRead<'_>, client: u32) -> Option<FirstServer<'_>> {
+        self.children[read.op.text_equivalent() as usize].as_ref()?.route.first_server(read, client)
     }
 
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {

@@ -3,10 +3,10 @@
 use std::rc::Rc;
 
 use super::build::Builder;
-use super::{Handle, Hop, Route};
+use super::{FirstServer, Handle, Hop, Route};
 use crate::backend::ReplyTo;
 use crate::config::node;
-use crate::protocol::{Cause, Failure, Request};
+use crate::protocol::{Cause, Failure, PlainRead, Request};
 
 const NO_POLICY: Failure = Failure::fixed(Cause::NoRoute, "no policy matches the key, and there is no wildcard");
 
@@ -24,8 +24,7 @@ impl PrefixSelector {
         }
     }
 
-    fn child(&self, request: &Request) -> Option<&Handle> {
-        let mut key = request.key.routing_part();
+    fn child(&self, mut key: &[u8]) -> Option<&Handle> {
         // The last policy that sorts no later than the key is its longest prefix, or shares with
         // it all that a shorter one could.
         while let Some((prefix, child)) =
@@ -42,13 +41,17 @@ impl PrefixSelector {
 
 impl Route for PrefixSelector {
     fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
-        match self.child(&request) {
+        match self.child(request.key.routing_part()) {
             Some(child) => child.send(request, to),
             None => to.send(NO_POLICY.into()),
         }
     }
 
+    fn first_server(&self, read: &PlainRead<'_>, client: u32) -> Option<FirstServer<'_>> {
+        self.child(read.key)?.route.first_server(read, client)
+    }
+
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {
-        self.child(request).map_or_else(Vec::new, |child| child.only_hop(request))
+        self.child(request.key.routing_part()).map_or_else(Vec::new, |child| child.only_hop(request))
     }
 }

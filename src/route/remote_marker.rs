@@ -7,11 +7,11 @@
 use std::rc::Rc;
 
 use super::build::Builder;
-use super::{Context, Handle, Hop, Route, When};
+use super::{Context, FirstServer, Handle, Hop, Route, When};
 use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::metrics::Event;
-use crate::protocol::{Class, Key, Op, Reply, Request, Ttl, unix_now};
+use crate::protocol::{Class, Key, Op, PlainRead, Reply, Request, Ttl, unix_now};
 
 pub struct RemoteMarker {
     child: Handle,
@@ -89,11 +89,11 @@ impl Route for RemoteMarker {
             (None, Class::Delete, _) => self.mark_and_delete(request, to),
             (None, Class::Read, Some(primary)) => {
                 let (route, asked) = (self.clone(), request.clone());
-                let next = move |reply: Reply, to: ReplyTo| match reply.is_success() {
+                let next = move |reply: Reply| match reply.is_success() {
                     true => to.send(reply),
                     false => to.after(async move { route.after_miss(&primary, asked, reply).await }),
                 };
-                self.child.send(request, to.unless_hit(next));
+                self.child.send(request, ReplyTo::then(next));
             }
             _ => self.child.send(request, to),
         }
@@ -101,6 +101,11 @@ impl Route for RemoteMarker {
 
     fn sends_at_once(&self, request: &Request) -> bool {
         request.op.class() != Class::Delete
+    }
+
+    fn first_server(&self, read: &PlainRead<'_>, client: u32) -> Option<FirstServer<'_>> {
+        let first = self.child.route.first_server(read, client).filter(|_| !read.key.starts_with(&self.prefix))?;
+        Some(if self.primary.is_some() { first.seeing_misses() } else { first })
     }
 
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {

@@ -4,11 +4,11 @@ use std::rc::Rc;
 
 use super::build::Builder;
 use super::fan_out::fan_out;
-use super::{Context, Handle, Hop, Route, When};
+use super::{Context, FirstServer, Handle, Hop, Route, When};
 use crate::backend::ReplyTo;
 use crate::config::node::{self, AllMode};
 use crate::config::{Node, RoutingPrefix};
-use crate::protocol::{Cause, Failure, Key, Request};
+use crate::protocol::{Cause, Failure, Key, PlainRead, Request};
 
 const NO_ROUTE: Failure = Failure::fixed(Cause::NoRoute, "no route matches the key's routing prefix");
 
@@ -106,6 +106,10 @@ impl Route for Root {
             return self.send_by_prefix(request, to);
         }
         self.aliases[0].route.send(request, to);
+    }
+
+    fn first_server(&self, read: &PlainRead<'_>, client: u32) -> Option<FirstServer<'_>> {
+        if read.key.starts_with(b"/") { None } else { self.aliases[0].route.route.first_server(read, client) }
     }
 
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {

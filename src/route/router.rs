@@ -10,10 +10,10 @@ use std::time::Duration;
 use super::build::build;
 use super::traits::has_second_step;
 use super::{Context, Handle, Path, Settings, When};
-use crate::backend::{self, Fleet, Haunted, Links, ReplyTo};
+use crate::backend::{self, Links, OldWrites, ReplyTo, Servers};
 use crate::config::Plan;
 use crate::journal::{self, Journal, Overflow};
-use crate::protocol::Request;
+use crate::protocol::{PlainRead, Reply, Request};
 
 pub struct Router {
     root: RefCell<Handle>,
@@ -26,8 +26,8 @@ pub struct Router {
 
 impl Router {
     pub fn new(plan: Arc<Plan>, settings: Settings, mut links: Links) -> Router {
-        let (fleet, counters) = (links.fleet.clone(), links.counters.clone());
-        let context = Rc::new(Context { settings, fleet, counters, misses: Rc::default() });
+        let (servers, counters) = (links.servers.clone(), links.counters.clone());
+        let context = Rc::new(Context { settings, servers, counters, misses: Rc::default() });
         Router {
             root: RefCell::new(build(&plan, &context, &mut links)),
             has_second_steps: Cell::new(plan.nodes.iter().any(has_second_step)),
@@ -41,8 +41,8 @@ impl Router {
     pub fn offline(plan: Arc<Plan>, settings: Settings) -> io::Result<Router> {
         let journal =
             Journal::in_memory(journal::Settings { max_bytes: 0, overflow: Overflow::Refuse, keep: Duration::ZERO })?;
-        let fleet = Fleet::new(backend::Settings::default(), journal, Haunted::Only([].into()), None);
-        Ok(Router::new(plan, settings, Links::new(Arc::new(fleet), 0, Arc::default())))
+        let servers = Servers::new(backend::Settings::default(), journal, OldWrites::Only([].into()), None);
+        Ok(Router::new(plan, settings, Links::new(Arc::new(servers), 0, Arc::default())))
     }
 
     /// Requests under way finish on the old routes.
@@ -56,16 +56,31 @@ impl Router {
         self.plan.borrow().clone()
     }
 
+    /// Sends a plain read straight to its server, if it can, and says whether the routes have to see a miss.
     #[inline]
-    pub fn send(&self, request: Rc<Request>, to: ReplyTo) {
-        self.root.borrow().send(request, to);
+    pub fn read(&self, read: &PlainRead<'_>, client: u32, to: impl FnOnce() -> ReplyTo) -> Option<bool> {
+        let root = self.root.borrow();
+        let first = root.route.first_server(read, client)?;
+        first.server.link.read(read, to).then_some(first.sees_misses)
+    }
+
+    /// A plain read that has `returned` from its server takes its way through the routes, and finds that reply
+    /// waiting. If a reload has changed the way, it is simply asked again.
+    pub fn send(&self, request: Rc<Request>, returned: Option<Reply>, to: ReplyTo) {
+        let root = self.root.borrow();
+        let first =
+            returned.as_ref().and_then(|_| root.route.first_server(&PlainRead::of(&request), request.origin.client));
+        if let Some(first) = first {
+            first.server.returned.set(returned);
+        }
+        root.send(request, to);
     }
 
     /// Whether two commands on one key reach each server in the order sent. If not, the sender
     /// must let the first finish before it sends the second.
     #[inline]
     pub fn keeps_order(&self) -> bool {
-        !self.has_second_steps.get() && !self.context.fleet.leases_taken.load(Ordering::Relaxed)
+        !self.has_second_steps.get() && !self.context.servers.leases_taken.load(Ordering::Relaxed)
     }
 
     /// Everywhere that a request could go.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::traits::{self, ServerTraits};
-use crate::backend::Fleet;
+use crate::backend::Servers;
 use crate::config::{Node, Plan};
 use crate::metrics::{Warning, WarningKind};
 use crate::protocol::server::{Dialect, Profile, Release};
@@ -14,10 +14,10 @@ use crate::protocol::server::{Dialect, Profile, Release};
 pub type Warnings = HashMap<String, Vec<Warning>>;
 
 /// A server is judged once it has been used.
-pub fn warnings(plan: &Plan, fleet: &Fleet) -> Warnings {
-    let profiles: Vec<_> = plan.servers.iter().map(|server| fleet.profile(&server.address)).collect();
+pub fn warnings(plan: &Plan, servers: &Servers) -> Warnings {
+    let profiles: Vec<_> = plan.servers.iter().map(|server| servers.profile(&server.address)).collect();
     let (traits, item_sizes) = (traits::of_servers(plan), neighbours_item_sizes(plan, &profiles));
-    let leases_taken = fleet.leases_taken.load(Ordering::Relaxed);
+    let leases_taken = servers.leases_taken.load(Ordering::Relaxed);
     let mut warnings = Warnings::new();
     for (index, profile) in profiles.iter().enumerate() {
         let Some(profile) = profile else { continue };

@@ -8,7 +8,7 @@ use std::rc::Rc;
 
 use super::{BAD_FORMAT, Command, ERROR, Line, Style, block_len};
 use crate::protocol::meta::{MAX_FLAG_BYTES, MAX_WORDS};
-use crate::protocol::words::{Words, signed, unsigned};
+use crate::protocol::words::{Words, ordinary_len, signed, unsigned};
 use crate::protocol::{Flags, Key, Op, Request};
 
 const MAX_OPAQUE: usize = 31;
@@ -60,6 +60,32 @@ fn checked(op: Op, mut words: Words<'_>) -> Result<Line, &'static str> {
         Some(len) => Line::Store(request, style, len),
         None => Line::Whole(Command::Route(request, style)),
     })
+}
+
+/// The key, style and length of a whole `mg` line that only looks and needs no respelling. Its flags go to `flags`.
+#[inline]
+pub(super) fn plain_read<'a>(input: &'a [u8], flags: &mut Flags) -> Option<(&'a [u8], Style, usize)> {
+    let (key, mut rest) = input[3..].split_at(ordinary_len(&input[3..]));
+    let mut seen = Letters(0);
+    *flags = Flags::default();
+    while let [
+        b' ',
+        letter @ (b'c' | b'f' | b'h' | b'k' | b'l' | b'O' | b'q' | b's' | b't' | b'u' | b'v'),
+        after @ ..,
+    ] = rest
+    {
+        let token;
+        (token, rest) = after.split_at(if *letter == b'O' { ordinary_len(after).min(MAX_OPAQUE) } else { 0 });
+        if seen.has(*letter) {
+            return None;
+        }
+        seen.0 |= 1 << letter;
+        if *letter != b'q' {
+            flags.push(*letter, token);
+        }
+    }
+    let (style, after) = (if seen.has(b'q') { Style::Quiet } else { Style::Plain }, rest.strip_prefix(b"\r\n")?);
+    (1..=Key::MAX_LEN).contains(&key.len()).then_some((key, style, input.len() - after.len()))
 }
 
 fn debug(key: &[u8], mut words: Words<'_>) -> Result<Line, &'static str> {

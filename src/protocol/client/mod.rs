@@ -10,7 +10,7 @@ mod text;
 mod write;
 
 pub use parser::{Parser, Position};
-pub use write::{write_done, write_relayed, write_reply, write_stats};
+pub use write::{write_done, write_reply, write_stats};
 
 use std::rc::Rc;
 
@@ -47,14 +47,6 @@ pub enum Style {
     /// The delete that stands in for a `set` that was too large. The client is told of the size.
     TooLarge,
     Binary(binary::Echo),
-}
-
-impl Style {
-    /// Whether a hit is written as the server wrote it.
-    #[inline]
-    pub fn relays_hits(self) -> bool {
-        matches!(self, Style::Plain | Style::MoreKeys | Style::Quiet)
-    }
 }
 
 impl Command {

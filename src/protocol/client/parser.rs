@@ -6,8 +6,8 @@ use bytes::{Buf, Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
 use super::{BAD_EXPTIME, BAD_FORMAT, Command, ERROR, Line, Style, TOO_LARGE, binary, block_len, meta, text};
-use crate::protocol::words::{self, Words};
-use crate::protocol::{Class, Key, Op, Request, Ttl, take};
+use crate::protocol::words::{self, Words, ordinary_len, word_len};
+use crate::protocol::{Class, Flags, Key, Op, PlainRead, Request, Ttl, take};
 
 /// The longest get: 20,000 keys of the greatest length take 5 MB.
 const MAX_GET_LINE: usize = 8 << 20;
@@ -41,6 +41,21 @@ enum State {
 }
 
 const START: State = State::Line { scanned: 0 };
+
+impl State {
+    /// Inside a get: the style of the key that ends at `past_key`, the state after it, and the bytes that are then done with.
+    #[inline]
+    fn after_key(self, input: &[u8], past_key: usize) -> (Style, (State, usize)) {
+        match self {
+            State::Keys { op, ttl, end, line, .. } if past_key < end => {
+                let at = past_key + input[past_key..].iter().take_while(|&&byte| byte == b' ').count();
+                (Style::MoreKeys, (State::Keys { op, ttl, at, end, line }, 0))
+            }
+            State::Keys { line, .. } => (Style::Plain, (START, line)),
+            other => (Style::Plain, (other, 0)),
+        }
+    }
+}
 
 impl Parser {
     pub fn new(max_value: usize) -> Parser {
@@ -85,23 +100,41 @@ impl Parser {
         }
     }
 
-    /// The same as [`Parser::next`] while a get has keys left, and `None` otherwise.
-    #[inline(always)]
-    pub fn next_key(&mut self, input: &mut BytesMut) -> Option<(Rc<Request>, Style)> {
-        let State::Keys { op, ttl, ref mut at, end, line } = self.state else { return None };
-        let mut request = Rc::new(Request { ttl, ..Request::new(op, Key::default()) });
-        let key = &mut Rc::get_mut(&mut request).expect("it is new").key;
-        let past_key = *at + key.read_word(&input[*at..], end - *at);
-        if past_key == end {
-            input.advance(line);
-            self.state = START;
-            return Some((request, Style::Plain));
+    /// Offers the plain reads at the front of `input` to `take`, one key at a time. It stops at one that is
+    /// not taken, and at anything else, which [`Parser::next`] then gives.
+    #[inline]
+    pub fn plain_reads(&mut self, input: &mut BytesMut, mut take: impl FnMut(&PlainRead<'_>, Style) -> bool) {
+        let (mut rest, mut flags) = (&input[..], Flags::default());
+        while self.binary != Some(true) {
+            let (op, key, style, then) = match self.state {
+                State::Line { scanned: 0 } if rest.starts_with(b"mg ") => match meta::plain_read(rest, &mut flags) {
+                    Some((key, style, len)) => (Op::Mg, key, style, (START, len)),
+                    None => break,
+                },
+                State::Line { scanned: 0 } => match plain_get(rest) {
+                    Some(keys) => {
+                        (self.state, self.binary) = (keys, Some(false));
+                        continue;
+                    }
+                    None => break,
+                },
+                State::Keys { op, at, end, .. } if op.is_plain_get() => {
+                    let past_key = at + ordinary_len(&rest[at..end]);
+                    if past_key < end && rest[past_key] != b' ' {
+                        break;
+                    }
+                    let (style, then) = self.state.after_key(rest, past_key);
+                    (op, &rest[at..past_key], style, then)
+                }
+                _ => break,
+            };
+            let flags = if op == Op::Mg { flags.as_bytes() } else { &[] };
+            if !take(&PlainRead { op, key, flags, digest: Key::digest_of(key) }, style) {
+                break;
+            }
+            (self.state, self.binary, rest) = (then.0, Some(false), &rest[then.1..]);
         }
-        *at = past_key + 1;
-        while input[*at] == b' ' {
-            *at += 1;
-        }
-        Some((request, Style::MoreKeys))
+        input.advance(input.len() - rest.len());
     }
 
     fn line(&mut self, input: &mut BytesMut, scanned: usize) -> Option<Command> {
@@ -185,9 +218,14 @@ impl Parser {
         is_too_long(input).then(line_too_long)
     }
 
-    #[inline(always)]
     fn key(&mut self, input: &mut BytesMut) -> Option<Command> {
-        self.next_key(input).map(|(request, style)| Command::Route(request, style))
+        let State::Keys { op, ttl, at, end, .. } = self.state else { return None };
+        let past_key = at + word_len(&input[at..end]);
+        let request = Rc::new(Request { ttl, ..Request::new(op, Key::new(&input[at..past_key])) });
+        let (style, (state, consumed)) = self.state.after_key(input, past_key);
+        self.state = state;
+        input.advance(consumed);
+        Some(Command::Route(request, style))
     }
 
     fn block(
@@ -220,6 +258,25 @@ impl Parser {
         self.state = State::Skip { left: len + 2 };
         command
     }
+}
+
+/// The start of the keys of a `get` or `gets` that is whole and well formed.
+#[inline]
+fn plain_get(input: &[u8]) -> Option<State> {
+    let (op, start) = match input {
+        [b'g', b'e', b't', b' ', ..] => (Op::Get, 4),
+        [b'g', b'e', b't', b's', b' ', ..] => (Op::Gets, 5),
+        _ => return None,
+    };
+    // One key is found without a search for the end of the line.
+    let end = start + ordinary_len(&input[start..]);
+    if input[end..].starts_with(b"\r\n") && (1..=Key::MAX_LEN).contains(&(end - start)) {
+        return Some(State::Keys { op, ttl: Ttl::FOREVER, at: start, end, line: end + 2 });
+    }
+    let newline =
+        memchr::memchr2(b'\n', 0, input).filter(|&at| at <= MAX_GET_LINE && input[at - 1..=at] == *b"\r\n")?;
+    let (ttl, from_end, len) = keys_of(op, Words(input.get(start..newline - 1)?)).ok()?;
+    Some(State::Keys { op, ttl, at: newline - 1 - from_end, end: newline - 1 - from_end + len, line: newline + 1 })
 }
 
 /// The length of the value behind a store's line, however wrong the rest of the line is. memcached
@@ -314,6 +371,39 @@ mod tests {
         for piece in 1..40 {
             assert_eq!(parse_in_pieces(stream, piece), whole, "pieces of {piece}");
         }
+    }
+
+    #[test]
+    fn plain_reads_are_the_commands_that_the_whole_parser_would_give() {
+        let words = [
+            "get ", "gets ", "mg ", "a", "bb", "|#|", " ", " ", " v", " f", " q", " Ox", " T1", "\r\n", "\r\n", "\n",
+            "\0",
+        ];
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut taken = 0;
+        for _ in 0..20_000 {
+            let line = |_| {
+                [random.usize(..3), 3]
+                    .into_iter()
+                    .chain((0..random.usize(..6)).map(|_| random.usize(3..words.len())))
+                    .map(|word| words[word])
+                    .collect::<String>()
+                    + "\r\n"
+            };
+            let stream: String = (0..3).map(line).collect();
+            let (mut parser, mut input, mut commands) = (Parser::new(20), BytesMut::from(&stream[..]), Vec::new());
+            while !input.is_empty() {
+                parser.plain_reads(&mut input, |read, style| {
+                    let takes = random.u8(..8) > 0;
+                    commands.extend(takes.then(|| Command::Route(read.to_request(Default::default()), style)));
+                    taken += usize::from(takes);
+                    takes
+                });
+                commands.extend(parser.next(&mut input));
+            }
+            assert_eq!(commands, parse_in_pieces(stream.as_bytes(), 1000), "{stream:?}");
+        }
+        assert!(taken > 10_000, "{taken}");
     }
 
     #[test]

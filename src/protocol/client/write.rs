@@ -22,15 +22,6 @@ pub fn write_reply(request: &Request, style: Style, reply: &Reply, out: &mut Out
     }
 }
 
-/// Writes a hit that is already in the client's protocol.
-#[inline]
-pub fn write_relayed(request: &Request, style: Style, hit: &[u8], out: &mut Output) {
-    out.put(hit);
-    if style == Style::Plain && request.op != Op::Mg {
-        out.put(b"END\r\n");
-    }
-}
-
 fn write_other(request: &Request, style: Style, reply: &Reply, out: &mut Output) {
     match (style, reply) {
         (Style::Binary(echo), _) => echo.write_reply(request, reply, out),

@@ -17,5 +17,5 @@ mod write;
 
 pub use dialect::Dialect;
 pub use profile::{Profile, Release};
-pub use read::{GetPart, Read, Reader, Unread, plain_hit, read_end, read_get_part, read_line};
+pub use read::{GetPart, Read, Reader, Unread, hit_key, plain_hit, read_end, read_get_part, read_line};
 pub use write::Writer;

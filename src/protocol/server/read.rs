@@ -6,10 +6,9 @@ use bytes::{Buf, Bytes, BytesMut};
 
 use super::Dialect;
 use super::opaque::Opaque;
+use crate::protocol::meta::split_at_opaque;
 use crate::protocol::words::{Words, decimal, line_len, spaced_decimal, word_len};
-use crate::protocol::{
-    Cause, Class, Code, Failure, Item, Key, LARGE_VALUE, MetaReply, Op, Reply, Request, Status, take,
-};
+use crate::protocol::{Cause, Class, Code, Failure, Item, LARGE_VALUE, MetaReply, Op, Reply, Request, Status, take};
 
 /// memcached's own reply lines stay under 1 KiB.
 const MAX_LINE: usize = 8 * 1024;
@@ -28,32 +27,39 @@ pub enum Unread {
 /// A part of the reply to a text get.
 #[derive(Debug, PartialEq, Eq)]
 pub enum GetPart {
-    /// The item of the key at this position in `asked`. Those before it are misses.
-    Hit(usize, Item),
+    Hit(Item),
     /// What every key that is left gets: a miss, or an error.
     End(Reply),
 }
 
-/// Reads the next part of the reply to a get for the keys `asked`, which memcached answers in order.
+/// The key of the hit that `input` starts with. memcached answers a get in order, so the keys before it are misses.
 #[inline]
-pub fn read_get_part<'a>(input: &mut BytesMut, mut asked: impl Iterator<Item = &'a Key>) -> Result<GetPart, Unread> {
+pub fn hit_key(input: &[u8]) -> Option<&[u8]> {
+    value_line(input).map(|(key, ..)| key)
+}
+
+/// Reads the next part of the reply to a get: the hit for the key `asked`, or the end.
+#[inline]
+pub fn read_get_part(input: &mut BytesMut, asked: Option<&[u8]>) -> Result<GetPart, Unread> {
     let Some((key, [client_flags, len, cas], rest)) = value_line(input) else { return read_get_end(input) };
-    let position = asked.position(|asked| **asked == *key).ok_or(Unread::Nonsense)?;
+    if asked != Some(key) {
+        return Err(Unread::Nonsense);
+    }
     let (header, key_len) = (input.len() - rest.len(), key.len() as u8);
     if header > MAX_LINE + 1 {
         return Err(Unread::Nonsense);
     }
     let end = block_end(input, header, len)?;
     let block = take(input, 0..end, end);
-    Ok(GetPart::Hit(position, Item::from_block(block, header as u16, key_len, client_flags as u32, cas)))
+    Ok(GetPart::Hit(Item::from_block(block, header as u16, key_len, client_flags as u32, cas)))
 }
 
 /// Splits off the start of `input` if that is a whole hit for a text get, neither empty nor large.
 #[inline]
-pub fn plain_hit<'a>(input: &'a [u8], request: &Request) -> Option<(&'a [u8], &'a [u8])> {
-    let (_flags, rest) = spaced_decimal(input.strip_prefix(b"VALUE ")?.strip_prefix(&request.key[..])?)?;
+pub fn plain_hit<'a>(input: &'a [u8], op: Op, key: &[u8]) -> Option<(&'a [u8], &'a [u8])> {
+    let (_flags, rest) = spaced_decimal(input.strip_prefix(b"VALUE ")?.strip_prefix(key)?)?;
     let (len, rest) = spaced_decimal(rest)?;
-    let value = if request.op.returns_cas() { spaced_decimal(rest)?.1 } else { rest }.strip_prefix(b"\r\n")?;
+    let value = if op.returns_cas() { spaced_decimal(rest)?.1 } else { rest }.strip_prefix(b"\r\n")?;
     split_small_value(input, value, len)
 }
 
@@ -155,12 +161,12 @@ impl Reader {
     /// Splits off the start of `input` if that is a whole hit for an `mg`, neither empty nor large. It
     /// comes in three parts, with the client's opaque for ours. [`Reader::pass_hit`] then moves on.
     #[inline]
-    pub fn meta_hit<'a>(&self, input: &'a [u8], request: &'a Request) -> Option<([&'a [u8]; 3], &'a [u8])> {
+    pub fn meta_hit<'a>(&self, input: &'a [u8], asked: &'a [u8]) -> Option<([&'a [u8]; 3], &'a [u8])> {
         let (len, flags @ [b' ', ..]) = spaced_decimal(input.strip_prefix(b"VA")?)? else { return None };
         let (line, rest) = input.split_at(input.len() - flags.len() + line_len(flags));
         let (hit, after) = split_small_value(input, rest.strip_prefix(b"\r\n")?, len)?;
         let ours = self.opaque.find(line)?;
-        Some(([&hit[..ours.start], request.meta.split_at(b'O').1, &hit[ours.end..]], after))
+        Some(([&hit[..ours.start], split_at_opaque(asked).1, &hit[ours.end..]], after))
     }
 
     #[inline]
@@ -194,7 +200,14 @@ impl Reader {
             return Err(Unread::Nonsense);
         }
         let reply = match request.op.is_meta() {
-            true => Reply::Meta(take_meta(input, code, flags, end, ours.clone(), request.meta.split_at(b'O').1)),
+            true => Reply::Meta(take_meta(
+                input,
+                code,
+                flags,
+                end,
+                ours.clone(),
+                split_at_opaque(request.meta.as_bytes()).1,
+            )),
             false => {
                 input.advance(end);
                 Reply::Status(as_status(code, request.op))
@@ -328,7 +341,7 @@ fn error(line: &[u8]) -> Result<Reply, Unread> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::Flags;
+    use crate::protocol::{Flags, Key};
 
     fn request(op: Op, flags: &str) -> Request {
         Request { meta: Flags::from_text(flags.as_bytes()), ..Request::new(op, Key::new(b"a")) }
@@ -338,27 +351,26 @@ mod tests {
         Reader::new(Dialect::Current).reply(&mut input.into(), &request(op, flags))
     }
 
-    fn get_part(input: &str, asked: &[&str]) -> Result<GetPart, Unread> {
-        let asked: Vec<Key> = asked.iter().map(|key| Key::new(key.as_bytes())).collect();
-        read_get_part(&mut input.into(), asked.iter())
+    fn get_part(input: &str, asked: &str) -> Result<GetPart, Unread> {
+        read_get_part(&mut input.into(), Some(asked.as_bytes()))
     }
 
     #[test]
-    fn a_hit_names_the_position_of_its_key() {
-        let Ok(GetPart::Hit(1, item)) = get_part("VALUE ab 3 2 9\r\nhi\r\n", &["a", "ab"]) else { panic!() };
+    fn a_hit_has_its_value_flags_and_cas() {
+        let Ok(GetPart::Hit(item)) = get_part("VALUE ab 3 2 9\r\nhi\r\n", "ab") else { panic!() };
         assert_eq!((item.value(), item.client_flags(), item.cas()), ("hi".into(), 3, 9));
     }
 
     #[test]
     fn half_a_value_says_how_much_is_needed() {
-        assert_eq!(get_part("VALUE a 0 5\r\nhi", &["a"]), Err(Unread::Short(20)));
+        assert_eq!(get_part("VALUE a 0 5\r\nhi", "a"), Err(Unread::Short(20)));
     }
 
     #[test]
     fn a_reply_that_fits_no_request_is_nonsense() {
         for bad in ["VALUE b 0 1\r\nx\r\n", "VALUE a 0 1\r\nxyz", "VALUE a 0 9999999999\r\n", "STORED\r\n", "ERROR\r\n"]
         {
-            assert_eq!(get_part(bad, &["a"]), Err(Unread::Nonsense), "{bad}");
+            assert_eq!(get_part(bad, "a"), Err(Unread::Nonsense), "{bad}");
         }
         for (bad, op) in [
             ("DELETED\r\n", Op::Add),
@@ -379,8 +391,7 @@ mod tests {
             let (said, wanted) = ("VA 1 f3 O0000 W\r\nv\r\n", format!("VA 1 f3{theirs} W\r\nv\r\n"));
             let Ok(Read::Proven(Reply::Meta(meta))) = reply(said, Op::Mg, theirs) else { panic!() };
             assert_eq!((&meta.wire[..], meta.value(), meta.has(b'W')), (wanted.as_bytes(), "v".into(), true));
-            let request = request(Op::Mg, theirs);
-            let (parts, _) = Reader::new(Dialect::Current).meta_hit(said.as_bytes(), &request).unwrap();
+            let (parts, _) = Reader::new(Dialect::Current).meta_hit(said.as_bytes(), theirs.as_bytes()).unwrap();
             assert_eq!(parts.concat(), wanted.as_bytes());
         }
     }
@@ -395,8 +406,8 @@ mod tests {
     #[test]
     fn a_line_over_the_limit_is_nonsense_even_if_it_comes_in_one_read() {
         let hit = format!("VALUE a {} 1\r\nx\r\n", "0".repeat(MAX_LINE));
-        assert_eq!(get_part(&hit, &["a"]), Err(Unread::Nonsense));
-        assert_eq!(plain_hit(hit.as_bytes(), &Request::new(Op::Get, Key::new(b"a"))), None);
+        assert_eq!(get_part(&hit, "a"), Err(Unread::Nonsense));
+        assert_eq!(plain_hit(hit.as_bytes(), Op::Get, b"a"), None);
     }
 
     #[test]
@@ -404,7 +415,7 @@ mod tests {
         let long = format!("VA 1 k{} O0000\r\nv\r\n", "x".repeat(MAX_LINE));
         for bad in ["VA 1x O0000\r\nv\r\n", "VA 1 O0001\r\nv\r\n", &long] {
             assert_eq!(reply(bad, Op::Mg, ""), Err(Unread::Nonsense));
-            assert_eq!(Reader::new(Dialect::Current).meta_hit(bad.as_bytes(), &request(Op::Mg, "")), None);
+            assert_eq!(Reader::new(Dialect::Current).meta_hit(bad.as_bytes(), b""), None);
         }
     }
 

@@ -2,7 +2,8 @@
 
 use super::Dialect;
 use super::opaque::Opaque;
-use crate::protocol::{Class, Key, Op, Output, Request, Ttl};
+use crate::protocol::meta::split_at_opaque;
+use crate::protocol::{Class, Op, Output, PlainRead, Request, Ttl};
 
 /// The earliest lifetime that counts as a date. twemproxy hangs up on a negative one.
 const LONG_AGO: i32 = 30 * 24 * 60 * 60 + 1;
@@ -35,13 +36,26 @@ impl Writer {
         }
     }
 
-    /// Writes one `get` or `gets` line for many keys.
-    pub fn gets<'a>(&self, op: Op, keys: impl Iterator<Item = &'a Key>, out: &mut Output) {
-        out.put(op.name().as_bytes());
-        let put = |key: &&Key| [b" ", &key[..]].iter().for_each(|part| out.put(part));
-        if let Some(last) = keys.inspect(put).last() {
-            self.end_keys(last, out);
+    /// Writes one `get` or `gets` line. Each of the `keys` comes after a space.
+    #[inline]
+    pub fn gets(&self, op: Op, keys: &[u8], out: &mut Output) {
+        if op == Op::Get {
+            out.put(b"get")
+        } else {
+            out.put(b"gets")
         }
+        out.put(keys);
+        if keys.ends_with(b" noreply") {
+            self.end_keys(b"noreply", out);
+        }
+        out.put(b"\r\n");
+    }
+
+    #[inline]
+    pub fn meta_read(&mut self, read: &PlainRead<'_>, out: &mut Output) {
+        out.put(b"mg ");
+        out.put(read.key);
+        self.put_flags(read.flags, out);
         out.put(b"\r\n");
     }
 
@@ -113,8 +127,13 @@ impl Writer {
                 out.put(itoa::Buffer::new().format(request.ttl.0).as_bytes());
             }
         }
-        // Ours takes the place of the client's, so that the reply has its flags in the order asked for.
-        let (before, _, after) = request.meta.split_at(b'O');
+        self.put_flags(request.meta.as_bytes(), out);
+    }
+
+    /// Our opaque takes the place of the client's, so that the reply has its flags in the order asked for.
+    #[inline]
+    fn put_flags(&mut self, flags: &[u8], out: &mut Output) {
+        let (before, _, after) = split_at_opaque(flags);
         out.put(before);
         self.put_opaque(out);
         if !after.is_empty() {

@@ -9,10 +9,10 @@ mod waiting;
 use std::rc::Rc;
 
 use super::build::Builder;
-use super::{Handle, Hop, Route};
+use super::{FirstServer, Handle, Hop, Route};
 use crate::backend::ReplyTo;
 use crate::config::node;
-use crate::protocol::{Op, Request, Ttl, unix_now};
+use crate::protocol::{Op, PlainRead, Request, Ttl, unix_now};
 pub use transparent::Misses;
 use transparent::Transparent;
 
@@ -48,6 +48,17 @@ impl Route for Lease {
         match &self.transparent {
             Some(transparent) => transparent.send(request, to),
             None => self.child.send(request, to),
+        }
+    }
+
+    fn first_server(&self, read: &PlainRead<'_>, client: u32) -> Option<FirstServer<'_>> {
+        let first = self.child.route.first_server(read, client)?;
+        match &self.transparent {
+            // A hit ends this client's miss of the same key.
+            Some(transparent) if read.op != Op::Mg => {
+                (!transparent.has_missed(client, read.digest)).then(|| first.seeing_misses())
+            }
+            _ => Some(first),
         }
     }
 

@@ -60,14 +60,7 @@ impl Transparent {
     pub fn send(self: &Rc<Self>, request: Rc<Request>, to: ReplyTo) {
         if request.op.is_plain_get() {
             let (route, asked) = (self.clone(), request.clone());
-            let next = move |reply, to| route.after_get(asked, reply, to);
-            // A hit ends a miss of the same key, if there is one to end.
-            let to = if self.miss_of(&request).is_some() {
-                ReplyTo::then(|reply| next(reply, to))
-            } else {
-                to.unless_hit(next)
-            };
-            return self.child.send(request, to);
+            return self.child.send(request, ReplyTo::then(move |reply| route.after_get(asked, reply, to)));
         }
         // After any change of its own, a client no longer acts on its miss.
         let miss = if request.op.is_read() { None } else { self.forget(&request) };
@@ -114,6 +107,12 @@ impl Transparent {
     /// Whether this client has been told of a miss under this lease, so that it may be the filler.
     pub(super) fn has_seen(&self, request: &Request, token: u64) -> bool {
         self.miss_of(request).is_some_and(|miss| miss.token == token)
+    }
+
+    #[inline]
+    pub(super) fn has_missed(&self, client: u32, digest: u64) -> bool {
+        let misses = &self.misses.borrow().0;
+        !misses.is_empty() && misses.get(&(client, digest)).is_some()
     }
 
     #[inline]

@@ -78,7 +78,7 @@ impl Transparent {
         let mut keys = waiting.keys.borrow_mut();
         let queue = keys.entry(whole_key(&request)).or_insert_with(|| {
             let queue = Rc::new(Queue::default());
-            tokio::task::spawn_local(self.clone().poll(request.clone(), queue.clone()));
+            crate::net::spawn(self.clone().poll(request.clone(), queue.clone()));
             queue
         });
         queue.waiters.borrow_mut().push(Waiter { request, to, deadline: now + waiting.longest });

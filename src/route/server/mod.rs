@@ -5,16 +5,17 @@ mod lease;
 mod room;
 mod tag;
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 
 use super::build::Builder;
 use super::traits::ServerTraits;
-use super::{Context, Hop, Route};
+use super::{Context, FirstServer, Hop, Route};
 use crate::backend::{Link, ReplyTo};
 use crate::config::ServerId;
 use crate::protocol::translate::{from_meta, to_meta};
-use crate::protocol::{Cause, Class, Failure, Key, Op, Reply, Request};
+use crate::protocol::{Cause, Class, Failure, Key, Op, PlainRead, Reply, Request};
 pub use lease::DEFAULT_LEASE;
 use tag::Tag;
 
@@ -29,6 +30,8 @@ pub struct Server {
     traits: ServerTraits,
     tag: Tag,
     context: Rc<Context>,
+    /// The reply that the next request has had already, by going straight to the link.
+    pub returned: Cell<Option<Reply>>,
 }
 
 impl Server {
@@ -37,14 +40,22 @@ impl Server {
         let (mut traits, context) = (builder.traits[id.0], builder.context.clone());
         // Stale values stay in the server after a reload has removed the route that left them.
         if traits.stale_values {
-            context.fleet.ever_stale().insert(link.name().into());
-        } else if context.fleet.ever_stale().contains(link.name()) {
+            context.servers.ever_stale().insert(link.name().into());
+        } else if context.servers.ever_stale().contains(link.name()) {
             (traits.stale_values, traits.placeholders) = (true, true);
         }
         if traits.stale_values {
             link.keep_stale_values();
         }
-        Server { tag: Tag::of(link.name()), link, keep_routing_prefix, journal, traits, context }
+        Server {
+            tag: Tag::of(link.name()),
+            link,
+            keep_routing_prefix,
+            journal,
+            traits,
+            context,
+            returned: Cell::new(None),
+        }
     }
 
     /// The key as the server has it.
@@ -97,10 +108,9 @@ impl Server {
 
     #[inline]
     fn has_placeholders(&self) -> bool {
-        self.traits.placeholders || self.context.fleet.leases_taken.load(Ordering::Relaxed)
+        self.traits.placeholders || self.context.servers.leases_taken.load(Ordering::Relaxed)
     }
 
-    #[inline(never)]
     fn adapt(self: Rc<Self>, mut request: Rc<Request>, mut to: ReplyTo) {
         if !request.op.is_read() && self.link.is_unresolved() {
             return to.send(NOBODY_TO_OWE.into());
@@ -136,11 +146,15 @@ impl Server {
 
 impl Route for Server {
     fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
-        let is_plain_get = request.op == Op::Get && request.meta.is_empty() && request.key.is_spellable();
-        if is_plain_get && !self.keep_routing_prefix && !self.traits.stale_values {
-            return self.link.send(request, to);
+        match self.returned.take() {
+            Some(reply) => to.send(reply),
+            None => self.adapt(request, to),
         }
-        self.adapt(request, to);
+    }
+
+    fn first_server(&self, read: &PlainRead<'_>, _client: u32) -> Option<FirstServer<'_>> {
+        (!(self.traits.stale_values || self.traits.stands_in && read.wants_cas()))
+            .then_some(FirstServer { server: self, sees_misses: false })
     }
 
     fn hops(&self, _: &Rc<Request>) -> Vec<Hop> {

@@ -2,7 +2,7 @@
 //!
 //! Over many servers a turn of the event loop brings each only a key or two, and every write costs the
 //! same. A server that is late with one batch would only queue the next, so the gets may as well gather
-//! here. Late is measured against the connection's quickest round trip, so that distance alone holds nothing.
+//! here. Late is measured against the connection's quickest round trip, so that distance alone delays nothing.
 
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ const LONGEST: Duration = Duration::from_millis(50);
 /// `quickest` is the shortest round trip that the connection has seen.
 #[inline]
 pub fn until(age: Duration, quickest: Duration, timeout: Duration) -> Option<Duration> {
-    // A get's own timeout starts when it is sent, so the hold must add little to that.
+    // A get's own timeout starts when it is sent, so the wait must add little to that.
     let longest = (timeout / 10).min(LONGEST);
     (quickest * 2..longest).contains(&age).then_some(longest)
 }

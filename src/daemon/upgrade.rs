@@ -20,8 +20,8 @@ use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::bind::Sockets;
 use super::discovery::{self, Members};
-use super::estate::{ESTATE, Estate, bequeath};
 use super::proxy::Proxy;
+use super::upgrade_state::{STATE_VARIABLE, UpgradeState, keep_across_exec};
 use super::worker::Workers;
 use super::{Error, Options, load};
 use crate::config::{Plan, Sources};
@@ -29,7 +29,7 @@ use crate::frontend::Handover;
 
 /// Set for the trial run.
 const TRIAL: &str = "MEMROUTER_UPGRADE_TRIAL";
-/// What a trial run prints if it can take over an estate of this form.
+/// What a trial run prints if it can take over a state of this form.
 const CONSENT: &str = "memrouter can take over, form 1";
 const TRIAL_TIMEOUT: Duration = Duration::from_secs(60);
 /// The running binary, even when its file has been replaced.
@@ -54,7 +54,7 @@ pub fn own_path() -> io::Result<PathBuf> {
 }
 
 pub async fn may_upgrade(proxy: &Proxy, binary: &Path) -> Result<(), String> {
-    if !proxy.fleet.journal.durable && !proxy.options.config.asynclog_disabled {
+    if !proxy.servers.journal.durable && !proxy.options.config.asynclog_disabled {
         return Err("the journal is in memory only, so its debts would be lost; give --async-dir a folder".into());
     }
     try_out(binary).await
@@ -66,56 +66,59 @@ pub async fn hand_over(
     proxy: &Proxy,
     workers: &Workers,
     sockets: &Sockets,
-    mut estate: Estate,
+    mut state: UpgradeState,
     stop: impl Future<Output = ()>,
 ) -> Result<(), Error> {
-    tracing::info!(binary = %estate.path.display(), "upgrading");
+    tracing::info!(binary = %state.path.display(), "upgrading");
     let clients = workers.hand_over(proxy.options.drain_timeout).await;
-    proxy.fleet.journal.close().await;
+    proxy.servers.journal.close().await;
     stop_catching_stops();
     // The wait lets the runtime hear of a signal that has only just come.
     if tokio::time::timeout(Duration::from_millis(1), stop).await.is_ok() {
         return Ok(());
     }
-    estate.ever_stale = proxy.fleet.ever_stale().iter().cloned().collect();
-    estate.runs = proxy.options.backend.runs.0.lock().clone();
-    estate.route_files =
+    state.ever_stale = proxy.servers.ever_stale().iter().cloned().collect();
+    state.runs = proxy.options.backend.runs.0.lock().clone();
+    state.route_files =
         proxy.plan().sources.contents.iter().map(|(path, bytes)| (path.into(), bytes.clone())).collect();
-    let haunted = proxy.fleet.haunted_servers();
-    estate.haunted = !haunted.is_empty();
-    estate.haunted_servers = Some(haunted);
-    estate.leases_taken = proxy.fleet.leases_taken.load(Ordering::Relaxed);
-    estate.admin = sockets.admin.as_ref().map(|admin| bequeath(admin.as_fd())).transpose()?;
+    let old_writes = proxy.servers.with_old_writes();
+    state.has_old_writes = !old_writes.is_empty();
+    state.servers_with_old_writes = Some(old_writes);
+    state.leases_taken = proxy.servers.leases_taken.load(Ordering::Relaxed);
+    state.admin = sockets.admin.as_ref().map(|admin| keep_across_exec(admin.as_fd())).transpose()?;
     for listener in sockets.listeners.iter() {
-        estate.listeners.push((bequeath(listener.as_fd())?, listener.tls.is_some()));
+        state.listeners.push((keep_across_exec(listener.as_fd())?, listener.tls.is_some()));
     }
     let mut kept_open = Vec::new();
-    for Handover { socket, state } in clients {
-        estate.clients.push((bequeath(kept_open.push_mut(socket).as_fd())?, state));
+    for Handover { socket, state: unfinished } in clients {
+        state.clients.push((keep_across_exec(kept_open.push_mut(socket).as_fd())?, unfinished));
     }
-    match exec(&estate)? {}
+    match exec(&state)? {}
 }
 
 /// The route file may have been broken since the trial run, and giving up now would drop every client.
-pub async fn take_over(options: &Arc<Options>, mut estate: Estate) -> Result<(Plan, Members, Sockets, Estate), Error> {
-    let (sockets, files) = (Sockets::inherit(options, &estate)?, std::mem::take(&mut estate.route_files));
-    let mut members = discovery::from_text(&estate.discovered);
+pub async fn take_over(
+    options: &Arc<Options>,
+    mut state: UpgradeState,
+) -> Result<(Plan, Members, Sockets, UpgradeState), Error> {
+    let (sockets, files) = (Sockets::inherit(options, &state)?, std::mem::take(&mut state.route_files));
+    let mut members = discovery::from_text(&state.discovered);
     let loaded = load::load(options, &mut members).await;
     let plan = match loaded.and_then(|plan| load::refuse_loops(&sockets.listeners, &options.source, plan)) {
         Ok(plan) => plan,
         Err(problems) => {
             tracing::error!("the old routes stay in force: {problems}");
-            members = discovery::from_text(&estate.discovered);
+            members = discovery::from_text(&state.discovered);
             let contents = files.into_iter().map(|(path, bytes)| (path.into(), bytes)).collect();
             load::build(options, Some(Sources::holding(contents)), &members).await?
         }
     };
-    Ok((plan, members, sockets, estate))
+    Ok((plan, members, sockets, state))
 }
 
 fn same_command(binary: &Path) -> Command {
     let (mut command, mut arguments) = (Command::new(binary), env::args_os());
-    command.arg0(arguments.next().unwrap_or_default()).args(arguments).env_remove(ESTATE);
+    command.arg0(arguments.next().unwrap_or_default()).args(arguments).env_remove(STATE_VARIABLE);
     command
 }
 
@@ -144,17 +147,17 @@ fn stop_catching_stops() {
 }
 
 /// Returns only if neither the new binary nor this one can be started.
-fn exec(estate: &Estate) -> io::Result<Infallible> {
+fn exec(state: &UpgradeState) -> io::Result<Infallible> {
     let mut file = File::from(memfd_create("memrouter-upgrade", MemfdFlags::CLOEXEC)?);
-    file.write_all(&serde_json::to_vec(estate)?)?;
+    file.write_all(&serde_json::to_vec(state)?)?;
     file.rewind()?;
-    let descriptor = bequeath(file.as_fd())?.to_string();
+    let descriptor = keep_across_exec(file.as_fd())?.to_string();
     for signal in [libc::SIGUSR2, libc::SIGHUP] {
         // `exec` resets handlers, and either signal would end the new binary before it sets its own.
         // SAFETY: ignoring a signal runs no code of ours.
         unsafe { libc::signal(signal, libc::SIG_IGN) };
     }
-    let error = same_command(&estate.path).env(ESTATE, &descriptor).exec();
+    let error = same_command(&state.path).env(STATE_VARIABLE, &descriptor).exec();
     tracing::error!(%error, "the new binary did not start, so this one starts afresh");
-    Err(same_command(Path::new(THIS_BINARY)).env(ESTATE, &descriptor).exec())
+    Err(same_command(Path::new(THIS_BINARY)).env(STATE_VARIABLE, &descriptor).exec())
 }

@@ -15,13 +15,13 @@ use tokio::signal::unix::{self, SignalKind};
 
 use super::bind::{self, Sockets};
 use super::discovery::Members;
-use super::estate::{self, Estate};
 use super::proxy::Proxy;
 use super::reload::{Change, Reloader};
+use super::upgrade_state::{self, UpgradeState};
 use super::worker::Workers;
 use super::{Error, Options, discovery, load, memory, storage, upgrade};
 use crate::admin;
-use crate::backend::{Fleet, Haunted};
+use crate::backend::{OldWrites, Servers};
 use crate::config::Plan;
 use crate::frontend::Handover;
 
@@ -32,38 +32,39 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
     // A limit on the size of files should fail the journal's write, not end the process.
     let _ignored = catch(Signal::XFSZ)?;
 
-    let (plan, members, sockets, estate) = match estate::inheritance()? {
-        Some(estate) => upgrade::take_over(&options, estate).await?,
+    let (plan, members, sockets, state) = match upgrade_state::inherited()? {
+        Some(state) => upgrade::take_over(&options, state).await?,
         None => start(&options).await?,
     };
     plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let (admission, plan) = (bind::admission(&options, &plan), Arc::new(plan));
 
     let journal = storage::open_journal(&options, &sockets.listeners[0].endpoint)?;
-    let haunted = match estate.haunted_servers {
-        _ if journal.crashed => Haunted::All,
-        None if estate.haunted => Haunted::All,
-        listed => Haunted::Only(listed.into_iter().flatten().collect()),
+    let old_writes = match state.servers_with_old_writes {
+        _ if journal.crashed => OldWrites::Anywhere,
+        None if state.has_old_writes => OldWrites::Anywhere,
+        listed => OldWrites::Only(listed.into_iter().flatten().collect()),
     };
-    let fleet = Fleet::new(options.backend.clone(), journal, haunted, Some(Handle::current()));
-    fleet.leases_taken.store(estate.leases_taken, Ordering::Relaxed);
-    let proxy = Arc::new(Proxy::new(options.clone(), fleet, plan.clone()));
-    proxy.fleet.ever_stale().extend(estate.ever_stale);
-    options.backend.runs.0.lock().extend(estate.runs);
+    let servers = Servers::new(options.backend.clone(), journal, old_writes, Some(Handle::current()));
+    servers.leases_taken.store(state.leases_taken, Ordering::Relaxed);
+    let proxy = Arc::new(Proxy::new(options.clone(), servers, plan.clone()));
+    proxy.servers.ever_stale().extend(state.ever_stale);
+    options.backend.runs.0.lock().extend(state.runs);
     // After an upgrade it is there already.
-    if let Some(path) = options.pid_file.as_ref().filter(|_| estate.listeners.is_empty()) {
+    if let Some(path) = options.pid_file.as_ref().filter(|_| state.listeners.is_empty()) {
         let draft = path.with_added_extension("new");
         let written = fs::write(&draft, format!("{}\n", std::process::id())).and_then(|()| fs::rename(&draft, path));
         written.map_err(|error| Error::PidFile(path.clone(), error))?;
     }
     let workers = Workers::start(&proxy).await?;
-    proxy.fleet.keep_only(&plan.servers);
+    proxy.servers.keep_only(&plan.servers);
     drop(plan);
-    let resume = |(descriptor, state)| admission.resume(Handover { socket: estate::inherit(descriptor)?, state });
+    let resume =
+        |(descriptor, state)| Ok(admission.resume(Handover { socket: upgrade_state::inherit(descriptor)?, state }));
     workers.accept(
         sockets.listeners.clone(),
         admission.clone(),
-        estate.clients.into_iter().map(resume).collect::<io::Result<_>>()?,
+        state.clients.into_iter().map(resume).collect::<io::Result<_>>()?,
     );
     proxy.set_ready(true);
     if let Some(listener) = &sockets.admin {
@@ -75,7 +76,7 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
     }
     tokio::spawn(proxy.clone().sample_rates());
     tokio::spawn(proxy.clone().follow_warnings());
-    tokio::spawn(memory::give_back_regularly());
+    tokio::spawn(memory::give_back_regularly(|| ()));
     sockets.announce(&options.listen);
     notify(NotifyState::Ready);
 
@@ -86,15 +87,15 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
             () = &mut stop => break,
             _ = hang_up.recv() => reloader.apply(Change::Asked).await,
             change = reloader.next_change() => reloader.apply(change).await,
-            _ = upgrade.recv() => match upgrade::may_upgrade(&proxy, &estate.path).await {
+            _ = upgrade.recv() => match upgrade::may_upgrade(&proxy, &state.path).await {
                 Ok(()) => {
                     let discovered = discovery::to_text(&reloader.members);
-                    let estate = Estate { path: estate.path, discovered, ..Estate::default() };
-                    upgrade::hand_over(&proxy, &workers, &sockets, estate, stop).await?;
+                    let state = UpgradeState { path: state.path, discovered, ..UpgradeState::default() };
+                    upgrade::hand_over(&proxy, &workers, &sockets, state, stop).await?;
                     options.listen.remove_socket_file();
                     return finish(&options);
                 }
-                Err(reason) => tracing::error!(binary = %estate.path.display(), "not upgrading: {reason}"),
+                Err(reason) => tracing::error!(binary = %state.path.display(), "not upgrading: {reason}"),
             },
         }
     }
@@ -105,16 +106,16 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
     options.listen.remove_socket_file();
     drop(sockets);
     workers.drain(options.drain_timeout).await;
-    proxy.fleet.journal.close().await;
+    proxy.servers.journal.close().await;
     finish(&options)
 }
 
-async fn start(options: &Arc<Options>) -> Result<(Plan, Members, Sockets, Estate), Error> {
+async fn start(options: &Arc<Options>) -> Result<(Plan, Members, Sockets, UpgradeState), Error> {
     let mut members = Members::new();
     let plan = load::load(options, &mut members).await?;
     let sockets = Sockets::bind(options)?;
     let plan = load::refuse_loops(&sockets.listeners, &options.source, plan)?;
-    Ok((plan, members, sockets, Estate { path: upgrade::own_path()?, ..Estate::default() }))
+    Ok((plan, members, sockets, UpgradeState { path: upgrade::own_path()?, ..UpgradeState::default() }))
 }
 
 fn finish(options: &Options) -> Result<(), Error> {

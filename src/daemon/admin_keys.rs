@@ -13,7 +13,7 @@ use crate::protocol::client::VERSION;
 use crate::protocol::{Item, Key, Op, Reply, Request, unix_now};
 use crate::route::{Path, Router};
 
-const PREFIX: &[u8] = b"__mcrouter__.";
+pub const PREFIX: &[u8] = b"__mcrouter__.";
 
 #[inline]
 pub fn is_one(request: &Request) -> bool {

@@ -1,4 +1,4 @@
-//! The threads of the request path. Each has a runtime, routes and server connections of its own.
+//! The threads of the request path. Each has an event loop, routes and server connections of its own.
 
 use std::cell::Cell;
 use std::io;
@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{LocalBoxFuture, join_all};
-use tokio::runtime::{Builder, LocalOptions};
+use tokio::runtime::{Builder, Handle};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -18,11 +18,10 @@ use super::{admin_keys, memory};
 use crate::backend::{Links, ReplyTo};
 use crate::config::Plan;
 use crate::frontend::{Accepted, Admission, Frontend, Handover, Listener, Phase, Service};
-use crate::protocol::{Cause, Failure, Key, Request, Ttl};
+use crate::net::{self, EventLoop};
+use crate::protocol::{Cause, Failure, Key, PlainRead, Reply, Request, Ttl};
 use crate::route::Router;
 
-/// Tasks that may run before the sockets are polled again. A poll in mid-turn splits a batch.
-const TASKS_IN_A_TURN: u32 = 512;
 /// How often a worker that is winding down looks whether it is done.
 const QUIET_POLL: Duration = Duration::from_millis(1);
 /// Everyone else waits for an upgrade, so it waits no longer than this for a client that is doing nothing.
@@ -43,16 +42,18 @@ impl Workers {
     /// Returns when every worker has built its routes.
     pub async fn start(proxy: &Arc<Proxy>) -> io::Result<Workers> {
         let mut workers = Workers { inboxes: Vec::new(), stop_accepting: CancellationToken::new() };
+        let timers = start_timers()?;
         for index in 0..proxy.counters.len() {
             let ((inbox, jobs), (started, start), proxy) =
                 (mpsc::unbounded_channel(), oneshot::channel(), proxy.clone());
-            let run = move || {
-                let mut runtime = Builder::new_current_thread();
-                runtime.enable_all().event_interval(TASKS_IN_A_TURN).max_blocking_threads(super::LOOKUP_THREADS);
-                match runtime.build_local(LocalOptions::default()) {
-                    Ok(runtime) => runtime.block_on(work(proxy, index, jobs, started)),
-                    Err(error) => drop(started.send(Err(error))),
+            let timers = timers.clone();
+            let run = move || match EventLoop::start() {
+                Ok(event_loop) => {
+                    let _timers = timers.enter();
+                    net::spawn(work(proxy, index, jobs, started));
+                    event_loop.run()
                 }
+                Err(error) => drop(started.send(Err(error))),
             };
             std::thread::Builder::new().name(format!("worker-{index}")).spawn(run)?;
             start.await.map_err(io::Error::other)??;
@@ -72,9 +73,7 @@ impl Workers {
         job: impl AsyncFnOnce(Rc<Frontend<Worker>>) -> T + Send + 'static,
     ) -> Option<T> {
         let (answer, wait) = oneshot::channel();
-        self.tell(worker, |frontend| {
-            drop(tokio::task::spawn_local(job(frontend.clone()).map(|outcome| answer.send(outcome).ok())))
-        });
+        self.tell(worker, |frontend| net::spawn(job(frontend.clone()).map(|outcome| drop(answer.send(outcome)))));
         wait.await.ok()
     }
 
@@ -94,7 +93,7 @@ impl Workers {
         let workers = self.clone();
         self.tell(0, move |frontend| {
             let (frontend, stop) = (frontend.clone(), workers.stop_accepting.clone());
-            tokio::task::spawn_local(async move {
+            net::spawn(async move {
                 let turn = Cell::new(0);
                 let deal = |client| match turn.replace((turn.get() + 1) % workers.inboxes.len()) {
                     0 => frontend.serve(client),
@@ -102,7 +101,8 @@ impl Workers {
                 };
                 inherited.into_iter().for_each(deal);
                 let accept_on = async |listener: &Listener| {
-                    if let Err(error) = listener.accept(&admission, &frontend.service.proxy.counters[0], &deal).await {
+                    if let Err(error) = listener.accept(&admission, &frontend.service().proxy.counters[0], &deal).await
+                    {
                         tracing::error!(listener = %listener.endpoint, %error, "no longer accepting clients");
                     }
                 };
@@ -118,11 +118,11 @@ impl Workers {
 
     pub async fn reload(&self, plan: &Arc<Plan>) {
         let plan = plan.clone();
-        self.ask_all(async move |frontend| frontend.service.router.reload(plan)).await;
+        self.ask_all(async move |frontend| frontend.service().router.reload(plan)).await;
     }
 
     pub async fn explain(&self, key: Key) -> Option<String> {
-        self.ask(0, async move |frontend| frontend.service.router.explain(&key)).await
+        self.ask(0, async move |frontend| frontend.service().router.explain(&key)).await
     }
 
     /// Returns when each has had a turn.
@@ -148,12 +148,12 @@ impl Workers {
         let wind_down = async move |frontend: Rc<Frontend<Worker>>| {
             frontend.enter(phase);
             let mut moved_at = Instant::now();
-            while frontend.has_clients() || !frontend.service.router.is_idle() {
+            while frontend.has_clients() || !frontend.service().router.is_idle() {
                 if Instant::now() >= deadline {
                     tracing::warn!("some requests were still under way at the end of --drain-timeout");
                     break;
                 }
-                if !(frontend.has_stood_still() && frontend.service.router.is_idle()) {
+                if !(frontend.has_stood_still() && frontend.service().router.is_idle()) {
                     moved_at = Instant::now();
                 } else if phase == Phase::HandingOver && moved_at.elapsed() > STANDSTILL {
                     tracing::warn!("hanging up on clients that have stalled and cannot be handed over");
@@ -167,17 +167,27 @@ impl Workers {
     }
 }
 
+/// The thread behind the workers' rarer waits: timers, dialling and names. The main thread would keep them
+/// waiting while it serves a scrape.
+fn start_timers() -> io::Result<Handle> {
+    let runtime = Builder::new_current_thread().enable_all().max_blocking_threads(super::LOOKUP_THREADS).build()?;
+    let handle = runtime.handle().clone();
+    std::thread::Builder::new().name("timers".into()).spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    Ok(handle)
+}
+
 async fn work(
     proxy: Arc<Proxy>,
     index: usize,
     mut jobs: mpsc::UnboundedReceiver<Job>,
     started: oneshot::Sender<io::Result<()>>,
 ) {
-    let (counters, settings) = (proxy.counters[index].clone(), proxy.options.frontend);
-    let links = Links::new(proxy.fleet.clone(), index, counters.clone());
+    let (counters, settings) = (proxy.counters[index].clone(), proxy.options.frontend.clone());
+    let links = Links::new(proxy.servers.clone(), index, counters.clone());
     let router = Router::new(proxy.plan(), proxy.options.route, links);
     let frontend = Frontend::new(Worker { proxy, router }, settings, counters);
-    tokio::task::spawn_local(memory::give_back_regularly());
+    let clients = frontend.clone();
+    net::spawn(memory::give_back_regularly(move || clients.look_for_stalled()));
     started.send(Ok(())).ok();
     while let Some(job) = jobs.recv().await {
         job(&frontend);
@@ -190,11 +200,15 @@ struct Worker {
 }
 
 impl Service for Worker {
-    #[inline(always)]
-    fn send(&self, request: Rc<Request>, to: ReplyTo) {
+    #[inline]
+    fn read(&self, read: &PlainRead<'_>, client: u32, to: impl FnOnce() -> ReplyTo) -> Option<bool> {
+        if read.key.starts_with(admin_keys::PREFIX) { None } else { self.router.read(read, client, to) }
+    }
+
+    fn send(&self, request: Rc<Request>, returned: Option<Reply>, to: ReplyTo) {
         match admin_keys::is_one(&request) {
             true => admin_keys::answer(&request, &self.proxy, &self.router, to),
-            false => self.router.send(request, to),
+            false => self.router.send(request, returned, to),
         }
     }
 
@@ -209,7 +223,7 @@ impl Service for Worker {
 
     fn flush_all(&self, delay: Ttl) -> LocalBoxFuture<'static, Result<(), Failure>> {
         let proxy = self.proxy.clone();
-        async move { if proxy.options.allow_flush { proxy.fleet.flush_all(delay).await } else { Err(FLUSH_IS_OFF) } }
+        async move { if proxy.options.allow_flush { proxy.servers.flush_all(delay).await } else { Err(FLUSH_IS_OFF) } }
             .boxed_local()
     }
 }

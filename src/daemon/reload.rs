@@ -128,7 +128,7 @@ impl<'a> Reloader<'a> {
     async fn switch(&self, plan: Plan, reason: &str) {
         let (old, new, settings) = (self.proxy.plan(), Arc::new(plan), self.proxy.options.route);
         self.workers.reload(&new).await;
-        self.proxy.fleet.keep_only(&new.servers);
+        self.proxy.servers.keep_only(&new.servers);
         self.proxy.set_plan(new.clone());
         if let Ok(Ok(lines)) = tokio::task::spawn_blocking(move || movement(old, new, settings)).await {
             tracing::info!("{reason}: {}", lines.join("; "));

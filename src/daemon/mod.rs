@@ -4,7 +4,6 @@ mod admin_keys;
 mod bind;
 mod control;
 mod discovery;
-mod estate;
 mod load;
 mod memory;
 mod movement;
@@ -12,10 +11,12 @@ mod proxy;
 mod reload;
 mod storage;
 mod upgrade;
+mod upgrade_state;
 mod worker;
 
 pub use bind::{Listen, ListenTls};
 pub use load::load_offline;
+pub use memory::default_memory_budget;
 pub use movement::movement;
 pub use storage::default_journal_folder;
 

@@ -34,18 +34,18 @@ impl Role {
     }
 }
 
-/// A key has a lane only while it needs one, so that reads alone cost nothing here.
+/// A key has a line only while it needs one, so that reads alone cost nothing here.
 #[derive(Default)]
-pub struct Lanes(HashMap<u64, Lane>);
+pub struct KeyOrder(HashMap<u64, Line>);
 
 #[derive(Default)]
-struct Lane {
+struct Line {
     readers: usize,
     exclusive: bool,
     waiting: VecDeque<(u32, Role)>,
 }
 
-impl Lane {
+impl Line {
     fn try_start(&mut self, role: Role) -> bool {
         if self.exclusive || role != Role::Reader && self.readers > 0 {
             return false;
@@ -56,10 +56,10 @@ impl Lane {
     }
 }
 
-impl Lanes {
+impl KeyOrder {
     #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    pub fn has(&self, key: u64) -> bool {
+        !self.0.is_empty() && self.0.contains_key(&key)
     }
 
     pub fn has_grown(&self) -> bool {
@@ -69,34 +69,41 @@ impl Lanes {
     /// Whether the command in `slot` may start now. `readers` counts the running readers of its key.
     #[inline]
     pub fn enter(&mut self, key: u64, slot: u32, role: Role, readers: impl FnOnce() -> usize) -> bool {
-        let lane = match (self.0.get_mut(&key), role) {
-            (Some(lane), _) => lane,
+        let line = match (self.0.get_mut(&key), role) {
+            (Some(line), _) => line,
             (None, Role::Reader) => return true,
             (None, _) => match readers() {
                 0 if role == Role::Follower => return true,
-                readers => self.0.entry(key).or_insert(Lane { readers, ..Lane::default() }),
+                readers => self.0.entry(key).or_insert(Line { readers, ..Line::default() }),
             },
         };
-        let starts = lane.waiting.is_empty() && lane.try_start(role);
+        let starts = line.waiting.is_empty() && line.try_start(role);
         if !starts {
-            lane.waiting.push_back((slot, role));
+            line.waiting.push_back((slot, role));
         }
         starts
     }
 
     /// Ends a command, and adds the slots that may now start to `released`.
-    #[inline(never)]
+    #[inline]
     pub fn leave(&mut self, key: u64, role: Role, released: &mut VecDeque<u32>) {
-        let Some(lane) = self.0.get_mut(&key) else { return };
-        lane.readers -= usize::from(role == Role::Reader);
-        lane.exclusive &= role != Role::Exclusive;
-        while let Some(&(slot, role)) = lane.waiting.front()
-            && lane.try_start(role)
+        if !self.0.is_empty() {
+            self.leave_line(key, role, released);
+        }
+    }
+
+    #[inline(never)]
+    fn leave_line(&mut self, key: u64, role: Role, released: &mut VecDeque<u32>) {
+        let Some(line) = self.0.get_mut(&key) else { return };
+        line.readers -= usize::from(role == Role::Reader);
+        line.exclusive &= role != Role::Exclusive;
+        while let Some(&(slot, role)) = line.waiting.front()
+            && line.try_start(role)
         {
-            lane.waiting.pop_front();
+            line.waiting.pop_front();
             released.push_back(slot);
         }
-        if lane.readers == 0 && !lane.exclusive {
+        if line.readers == 0 && !line.exclusive {
             self.0.remove(&key);
         }
     }
@@ -107,27 +114,27 @@ mod tests {
     use super::Role::*;
     use super::*;
 
-    fn leave(lanes: &mut Lanes, role: Role) -> Vec<u32> {
+    fn leave(order: &mut KeyOrder, role: Role) -> Vec<u32> {
         let mut released = VecDeque::new();
-        lanes.leave(7, role, &mut released);
+        order.leave(7, role, &mut released);
         released.into()
     }
 
     #[test]
     fn a_write_waits_for_earlier_reads_and_later_reads_for_it() {
-        let mut lanes = Lanes::default();
-        assert!(!lanes.enter(7, 2, Exclusive, || 2));
-        assert!(!lanes.enter(7, 3, Reader, || 2) && !lanes.enter(7, 4, Reader, || 2));
-        assert!(lanes.enter(8, 5, Reader, || 0), "another key goes on");
-        assert_eq!([Reader, Reader, Exclusive].map(|role| leave(&mut lanes, role)), [vec![], vec![2], vec![3, 4]]);
-        assert!((0..2).all(|_| leave(&mut lanes, Reader).is_empty()));
-        assert!(lanes.0.is_empty());
+        let mut order = KeyOrder::default();
+        assert!(!order.enter(7, 2, Exclusive, || 2));
+        assert!(!order.enter(7, 3, Reader, || 2) && !order.enter(7, 4, Reader, || 2));
+        assert!(order.enter(8, 5, Reader, || 0), "another key goes on");
+        assert_eq!([Reader, Reader, Exclusive].map(|role| leave(&mut order, role)), [vec![], vec![2], vec![3, 4]]);
+        assert!((0..2).all(|_| leave(&mut order, Reader).is_empty()));
+        assert!(order.0.is_empty());
     }
 
     #[test]
     fn writes_stay_pipelined_where_routes_keep_order() {
-        let mut lanes = Lanes::default();
-        assert!((0..3).all(|slot| lanes.enter(7, slot, Follower, || 0)));
-        assert!(lanes.0.is_empty());
+        let mut order = KeyOrder::default();
+        assert!((0..3).all(|slot| order.enter(7, slot, Follower, || 0)));
+        assert!(order.0.is_empty());
     }
 }

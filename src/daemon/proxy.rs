@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::Options;
 use super::worker::Workers;
 use crate::admin::Observed;
-use crate::backend::Fleet;
+use crate::backend::Servers;
 use crate::config::Plan;
 use crate::metrics::{self, Rates, Reloads, Snapshot, Watchers, WorkerCounters};
 use crate::protocol::{Key, unix_now};
@@ -24,7 +24,7 @@ const WARNINGS_GAP: Duration = Duration::from_millis(100);
 
 pub struct Proxy {
     pub options: Arc<Options>,
-    pub fleet: Arc<Fleet>,
+    pub servers: Arc<Servers>,
     /// One for each worker.
     pub counters: Vec<Arc<WorkerCounters>>,
     pub workers: OnceLock<Workers>,
@@ -37,12 +37,12 @@ pub struct Proxy {
 }
 
 impl Proxy {
-    pub fn new(options: Arc<Options>, fleet: Fleet, plan: Arc<Plan>) -> Proxy {
+    pub fn new(options: Arc<Options>, servers: Servers, plan: Arc<Plan>) -> Proxy {
         let started = unix_now();
         Proxy {
             counters: (0..options.backend.workers).map(|_| Arc::default()).collect(),
             options,
-            fleet: Arc::new(fleet),
+            servers: Arc::new(servers),
             workers: OnceLock::new(),
             ready: AtomicBool::new(false),
             plan: Mutex::new(plan),
@@ -89,7 +89,7 @@ impl Proxy {
     pub async fn follow_warnings(self: Arc<Self>) {
         loop {
             self.options.backend.news.notified().await;
-            let found = route::warnings(&self.plan(), &self.fleet);
+            let found = route::warnings(&self.plan(), &self.servers);
             let known = self.warnings.lock().clone();
             for (server, warnings) in &found {
                 let is_new = |warning: &&_| known.get(server).is_none_or(|known| !known.contains(warning));
@@ -114,17 +114,21 @@ impl Proxy {
 
 impl Observed for Proxy {
     fn snapshot(&self) -> Snapshot {
-        let (mut servers, warnings) = (self.fleet.snapshot(), self.warnings.lock());
+        let (mut servers, warnings) = (self.servers.snapshot(), self.warnings.lock());
         for server in &mut servers {
             server.warnings.extend(warnings.get(&server.name).into_iter().flatten().cloned());
         }
+        let budget = &self.options.frontend.budget;
         Snapshot {
             totals: WorkerCounters::sum(&self.counters),
             workers: self.counters.len(),
             servers,
-            journal_bytes: self.fleet.journal.bytes(),
+            memory_bytes: budget.used() as u64,
+            memory_max_bytes: budget.limit() as u64,
+            memory_waiting_clients: budget.waiting() as u64,
+            journal_bytes: self.servers.journal.bytes(),
             journal_max_bytes: self.options.journal.max_bytes,
-            journal_durable: self.fleet.journal.durable,
+            journal_durable: self.servers.journal.durable,
             reloads: self.reloads(),
             started: self.started,
         }

@@ -14,13 +14,13 @@ use serde::{Deserialize, Serialize};
 use crate::backend::Run;
 use crate::frontend::Unfinished;
 
-/// The descriptor of the [`Estate`].
-pub const ESTATE: &str = "MEMROUTER_UPGRADE_FROM";
+/// The descriptor of the [`UpgradeState`].
+pub const STATE_VARIABLE: &str = "MEMROUTER_UPGRADE_FROM";
 
 /// What one process leaves to the next. Later releases must read this form, so fields are only added.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Estate {
+pub struct UpgradeState {
     /// Where to look for the next binary.
     pub path: PathBuf,
     /// Each with whether it takes TLS.
@@ -30,9 +30,11 @@ pub struct Estate {
     /// Each `dns:` or `dnssrv:` entry, with its last good members.
     pub discovered: Vec<(String, Vec<String>)>,
     /// Whether a server may yet run a write that it has not answered.
-    pub haunted: bool,
+    #[serde(rename = "haunted")]
+    pub has_old_writes: bool,
     /// Which ones. Without the list, any may.
-    pub haunted_servers: Option<Vec<String>>,
+    #[serde(rename = "haunted_servers")]
+    pub servers_with_old_writes: Option<Vec<String>>,
     pub leases_taken: bool,
     /// The servers that have been under a `stale_ttl`.
     pub ever_stale: Vec<String>,
@@ -43,15 +45,15 @@ pub struct Estate {
 }
 
 /// What the process before this one left, if there was one.
-pub fn inheritance() -> io::Result<Option<Estate>> {
-    let Some(descriptor) = env::var(ESTATE).ok().and_then(|descriptor| descriptor.parse().ok()) else {
+pub fn inherited() -> io::Result<Option<UpgradeState>> {
+    let Some(descriptor) = env::var(STATE_VARIABLE).ok().and_then(|descriptor| descriptor.parse().ok()) else {
         return Ok(None);
     };
     Ok(Some(serde_json::from_reader(BufReader::new(File::from(inherit(descriptor)?)))?))
 }
 
 /// Leaves a descriptor open for the next binary, and gives its number.
-pub fn bequeath(descriptor: BorrowedFd<'_>) -> io::Result<RawFd> {
+pub fn keep_across_exec(descriptor: BorrowedFd<'_>) -> io::Result<RawFd> {
     fcntl_setfd(descriptor, FdFlags::empty())?;
     Ok(descriptor.as_raw_fd())
 }

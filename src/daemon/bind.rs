@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio_rustls::rustls::ServerConfig;
 
-use super::estate::{Estate, inherit};
+use super::upgrade_state::{UpgradeState, inherit};
 use super::{AdminAddress, Error, Options};
 use crate::config::{Identity, Plan};
 use crate::frontend::{Admission, Endpoint, Listener};
@@ -51,13 +51,13 @@ impl Sockets {
         Ok(Sockets { listeners: Arc::new(options.listen.bind()?), admin: admin(options.admin)? })
     }
 
-    pub fn inherit(options: &Options, estate: &Estate) -> Result<Sockets, Error> {
+    pub fn inherit(options: &Options, state: &UpgradeState) -> Result<Sockets, Error> {
         let certificates = options.listen.certificates()?;
         let adopt = |&(descriptor, tls): &(RawFd, bool)| {
             Ok(Listener::adopt(inherit(descriptor)?)?.with_tls(certificates.clone().filter(|_| tls)))
         };
-        let listeners = Arc::new(estate.listeners.iter().map(adopt).collect::<io::Result<_>>()?);
-        Ok(Sockets { listeners, admin: estate.admin.map(inherit).transpose()?.map(TcpListener::from) })
+        let listeners = Arc::new(state.listeners.iter().map(adopt).collect::<io::Result<_>>()?);
+        Ok(Sockets { listeners, admin: state.admin.map(inherit).transpose()?.map(TcpListener::from) })
     }
 
     pub fn announce(&self, listen: &Listen) {

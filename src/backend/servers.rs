@@ -1,0 +1,115 @@
+//! The servers of the route file, which all workers share and which outlast a reload.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use futures::StreamExt;
+use parking_lot::{Mutex, MutexGuard};
+use tokio::runtime::Handle;
+
+use super::greeting::greet;
+use super::server::Server;
+use super::{Settings, recovery};
+use crate::config::{self, Address};
+use crate::journal::Journal;
+use crate::metrics::ServerSnapshot;
+use crate::protocol::server::Profile;
+use crate::protocol::{Failure, Ttl};
+
+const FLUSHES_AT_ONCE: usize = 64;
+
+/// The servers in which the process before this one may have left writes.
+pub enum OldWrites {
+    Anywhere,
+    Only(HashSet<String>),
+}
+
+pub struct Servers {
+    pub journal: Journal,
+    /// Whether a lease has been asked for or come across, so that any server may hold placeholders.
+    pub leases_taken: Arc<AtomicBool>,
+    pub(super) settings: Arc<Settings>,
+    old_writes: OldWrites,
+    /// Where probes and replays run, away from the workers. Without it, none do.
+    recovery: Option<Handle>,
+    all: Mutex<BTreeMap<Address, Arc<Server>>>,
+    ever_stale: Mutex<HashSet<String>>,
+}
+
+impl Servers {
+    pub fn new(settings: Settings, journal: Journal, old_writes: OldWrites, recovery: Option<Handle>) -> Servers {
+        Servers {
+            journal,
+            old_writes,
+            leases_taken: Arc::default(),
+            settings: Arc::new(settings),
+            recovery,
+            all: Mutex::default(),
+            ever_stale: Mutex::default(),
+        }
+    }
+
+    /// The servers that have been under a `stale_ttl`, and so may hold values that were deleted.
+    pub fn ever_stale(&self) -> MutexGuard<'_, HashSet<String>> {
+        self.ever_stale.lock()
+    }
+
+    pub(super) fn server(&self, spec: &config::Server) -> Arc<Server> {
+        let enlist = || {
+            let address = spec.address.to_string();
+            let old_writes = match &self.old_writes {
+                OldWrites::Anywhere => true,
+                OldWrites::Only(addresses) => addresses.contains(&address),
+            };
+            let account = self.journal.account(&address);
+            let server =
+                Arc::new(Server::new(spec, self.settings.clone(), account, old_writes, self.leases_taken.clone()));
+            if let Some(runtime) = &self.recovery {
+                runtime.spawn(server.retired.clone().run_until_cancelled_owned(recovery::tend(server.clone())));
+            }
+            server
+        };
+        let server = self.all.lock().entry(spec.address.clone()).or_insert_with(enlist).clone();
+        server.set_spec(spec);
+        server
+    }
+
+    /// Retires every other server. What they are owed stays in the journal for a while.
+    pub fn keep_only(&self, specs: &[config::Server]) {
+        let wanted: HashSet<&Address> = specs.iter().map(|spec| &spec.address).collect();
+        for (_, server) in self.all.lock().extract_if(.., |address, _| !wanted.contains(address)) {
+            server.retired.cancel();
+            server.postponed.owe_all();
+        }
+        let names: HashSet<String> = wanted.iter().map(ToString::to_string).collect();
+        self.settings.runs.trim(&names);
+        self.journal.keep_only(names.iter());
+    }
+
+    /// What the server last said of itself, if it has been used.
+    pub fn profile(&self, address: &Address) -> Option<Arc<Profile>> {
+        self.all.lock().get(address)?.profile()
+    }
+
+    /// The servers that may yet run a write that they have not answered, from this process or an earlier one.
+    pub fn with_old_writes(&self) -> Vec<String> {
+        let servers = self.all.lock();
+        let old_writes =
+            servers.iter().filter(|(_, server)| server.has_writers() || server.old_writes.load(Ordering::Relaxed));
+        old_writes.map(|(address, _)| address.to_string()).collect()
+    }
+
+    pub fn snapshot(&self) -> Vec<ServerSnapshot> {
+        self.all.lock().values().map(|server| server.snapshot()).collect()
+    }
+
+    /// Flushes every server, and gives the first failure if there is one.
+    pub async fn flush_all(&self, delay: Ttl) -> Result<(), Failure> {
+        let servers: Vec<_> = self.all.lock().values().cloned().collect();
+        let flush = async |server: Arc<Server>| greet(&server, &server.spec()).await?.direct.flush(delay).await;
+        let outcomes: Vec<_> =
+            futures::stream::iter(servers).map(flush).buffer_unordered(FLUSHES_AT_ONCE).collect().await;
+        outcomes.into_iter().collect()
+    }
+}

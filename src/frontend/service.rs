@@ -1,0 +1,55 @@
+//! What stands behind the clients, and what one worker's clients share.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use futures::future::LocalBoxFuture;
+
+use super::settings::Settings;
+use crate::backend::ReplyTo;
+use crate::metrics::{HotKeys, WorkerCounters};
+use crate::protocol::{Failure, PlainRead, Reply, Request, Ttl};
+
+pub trait Service: 'static {
+    /// Sends a read straight to its server, if the routes would, and says whether they have to see a miss.
+    /// They always have to see an error. Both go to [`Service::send`] as `returned`.
+    fn read(&self, read: &PlainRead<'_>, client: u32, to: impl FnOnce() -> ReplyTo) -> Option<bool>;
+
+    fn send(&self, request: Rc<Request>, returned: Option<Reply>, to: ReplyTo);
+
+    /// Whether commands on one key take effect in the order in which they are sent.
+    fn keeps_order(&self) -> bool;
+
+    fn stats(&self, group: &str) -> Option<Vec<(String, String)>>;
+
+    fn flush_all(&self, delay: Ttl) -> LocalBoxFuture<'static, Result<(), Failure>>;
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Phase {
+    #[default]
+    Serving,
+    /// Each client is answered for what it has already sent, and then hung up on.
+    Draining,
+    /// Each is packed up as soon as it has nothing under way. One with TLS is drained.
+    HandingOver,
+}
+
+pub struct Shared<S> {
+    pub service: S,
+    pub settings: Settings,
+    pub counters: Arc<WorkerCounters>,
+    pub phase: Cell<Phase>,
+    /// Whether any client has had a turn since this was last looked at.
+    pub stirred: Cell<bool>,
+    /// Requests to pass over before the next one is sampled for the hot keys.
+    pub next_sample: Cell<u32>,
+}
+
+impl<S> Shared<S> {
+    #[inline]
+    pub fn samples_next(&self) -> bool {
+        self.next_sample.replace(self.next_sample.get().checked_sub(1).unwrap_or_else(HotKeys::gap)) == 0
+    }
+}
