@@ -12,7 +12,7 @@ use socket2::SockRef;
 
 use super::batch::Call;
 use super::greeting::Greeted;
-use super::link::Task;
+use super::outbox::Task;
 use super::sent::Sent;
 use super::{Link, gather};
 use crate::net::{self, Alarm, Input, Losses, Stream};
@@ -95,11 +95,11 @@ impl Connection {
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
-        self.link.task.replace(Task::Busy);
+        self.link.outbox.task.set(Task::Busy);
         let (task, earlier) = (net::Task::current(), self.progress.bytes);
         let read = self.read(cx);
         self.input.release();
-        self.link.window.admit();
+        self.link.window().admit();
         let caught_up = match read {
             Ok(caught_up) => caught_up,
             // memcached closes idle connections, and that says nothing about its health.
@@ -110,7 +110,7 @@ impl Connection {
         };
 
         // Replies wake the task in among the clients that are ready. The rest of those should get into this batch.
-        self.gave_way = !self.gave_way && self.progress.bytes != earlier && self.link.batch.borrow().is_some();
+        self.gave_way = !self.gave_way && self.progress.bytes != earlier && !self.link.outbox.is_empty();
         if self.gave_way {
             task.wake();
             return Poll::Pending;
@@ -120,7 +120,7 @@ impl Connection {
             return Poll::Ready(Err(Failure::new(Cause::Remote, error)));
         }
         self.link.publish_outstanding();
-        if self.sent.is_empty() && self.link.closing.get() {
+        if self.sent.is_empty() && self.link.outbox.closing.get() {
             return Poll::Ready(Ok(()));
         }
         // A deadline is judged only on all that the server has sent: the delay may be our own.
@@ -137,7 +137,7 @@ impl Connection {
                 }
             }
         }
-        self.link.task.replace(Task::Waiting(task));
+        self.link.outbox.task.set(Task::Waiting(task));
         Poll::Pending
     }
 
@@ -147,7 +147,7 @@ impl Connection {
         if self.dialect == Dialect::Text {
             self.link.fail_unsent(|request| Dialect::Text.check(request));
         }
-        let mut batch = self.link.batch.borrow_mut();
+        let mut batch = self.link.outbox.batch.borrow_mut();
         if !batch.as_ref().filter(|_| self.sent.takes_more())?.is_pressing()
             && let Some((oldest, quickest)) = self.sent.oldest().zip(self.sent.quickest)
             && let Some(age) = gather::until(net::now() - oldest, quickest, self.link.spec.timeout)
@@ -199,7 +199,7 @@ impl Connection {
         };
         self.last_reply = Some(now);
         self.link.server.note_answer();
-        self.link.window.note_delay(std::mem::take(&mut self.sent.slowest), self.sent.quickest, || {
+        self.link.window().note_delay(std::mem::take(&mut self.sent.slowest), self.sent.quickest, || {
             self.losses.have_grown(self.stream.socket())
         });
         Ok(())

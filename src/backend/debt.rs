@@ -28,14 +28,14 @@ impl Link {
                     // Its client has been told of success, so it cannot be turned away.
                     _ if server.unconfirmed.is_held(key) => server.account.owe_held(key),
                     Some(None) => {
-                        link.totals.count(Event::JournalRefusal);
+                        link.tally.totals.count(Event::JournalRefusal);
                         return to.send(TOO_MANY.into());
                     }
                     None => server.account.owe(key),
                 };
                 to.after(async move {
                     let recorded = recorded.await;
-                    link.totals.count(if recorded.is_ok() { Event::Journalled } else { Event::JournalRefusal });
+                    link.tally.totals.count(if recorded.is_ok() { Event::Journalled } else { Event::JournalRefusal });
                     recorded.map_or_else(|refusal| Failure::new(Cause::Journal, refusal).into(), |()| Reply::Owed)
                 });
             }

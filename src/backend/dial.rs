@@ -1,43 +1,18 @@
 //! Opening a connection to a server.
 
-use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
-use std::time::Duration;
 
-use parking_lot::Mutex;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
+use tokio_rustls::rustls;
 use tokio_rustls::rustls::pki_types::ServerName;
-use tokio_rustls::rustls::{self, ClientConfig};
 
-use super::Settings;
-use crate::config::{self, Address, Tls};
-use crate::net::{Socket, Stream, tls};
+use super::settings::{Keepalive, Settings};
+use crate::config::{self, Address};
+use crate::net::{Socket, Stream};
 use crate::protocol::{Cause, Failure};
-
-#[derive(Clone, Copy, Debug)]
-pub struct Keepalive {
-    pub idle: Duration,
-    pub interval: Duration,
-    pub count: u32,
-}
-
-/// The certificates of each of the route file's TLS settings, read once and then followed.
-#[derive(Default)]
-pub struct Certificates(Mutex<HashMap<Tls, tls::Following<ClientConfig>>>);
-
-impl Certificates {
-    fn of(&self, settings: &Tls) -> Result<Arc<ClientConfig>, String> {
-        let mut known = self.0.lock();
-        if !known.contains_key(settings) {
-            known.insert(settings.clone(), tls::client(settings)?);
-        }
-        Ok(known[settings].current())
-    }
-}
 
 /// A name is resolved anew each time, on another thread.
 pub async fn connect(spec: &config::Server, settings: &Settings) -> Result<Stream, Failure> {

@@ -4,26 +4,33 @@ use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::link::Link;
+use super::link::{Link, Worker};
 use super::servers::Servers;
+use super::tally::Tally;
 use super::window::Window;
-use crate::config;
+use super::{redial, udp_exchange};
 use crate::metrics::WorkerCounters;
+use crate::{config, net};
 
 pub struct Links {
     pub servers: Arc<Servers>,
     pub counters: Arc<WorkerCounters>,
-    worker: usize,
-    window: Rc<Window>,
+    number: usize,
+    worker: Rc<Worker>,
     links: HashMap<config::Server, Rc<Link>>,
     /// Those that a reload removed while they had requests under way.
     retiring: Vec<Rc<Link>>,
 }
 
 impl Links {
-    pub fn new(servers: Arc<Servers>, worker: usize, counters: Arc<WorkerCounters>) -> Links {
+    pub fn new(servers: Arc<Servers>, number: usize, counters: Arc<WorkerCounters>) -> Links {
         let window = Rc::new(Window::new(servers.settings.window, counters.clone()));
-        Links { servers, counters, worker, window, links: HashMap::new(), retiring: Vec::new() }
+        let worker = Rc::new(Worker {
+            window,
+            start_tcp: |link| net::spawn(redial::run(link)),
+            start_udp: |link, udp| net::spawn(udp_exchange::run(link, udp)),
+        });
+        Links { servers, counters, number, worker, links: HashMap::new(), retiring: Vec::new() }
     }
 
     /// A link to each of `specs`. Those that it had already are kept, and any others are closed.
@@ -33,13 +40,13 @@ impl Links {
             link.close_when_idle();
             self.retiring.push(link);
         }
-        self.retiring.retain(|link| !link.share.is_idle());
+        self.retiring.retain(|link| !link.part.is_idle());
         let link = |spec: &config::Server| {
             let new = || {
                 let predecessors =
                     self.retiring.iter().filter(|old| old.spec.address == spec.address).cloned().collect();
-                let (server, counters) = (self.servers.server(spec), self.counters.clone());
-                Link::new(server, spec.clone(), self.worker, counters, self.window.clone(), predecessors)
+                let tally = Tally::new(self.number, self.counters.clone());
+                Link::new(self.servers.server(spec), spec.clone(), self.worker.clone(), tally, predecessors)
             };
             self.links.entry(spec.clone()).or_insert_with(new).clone()
         };
@@ -48,6 +55,6 @@ impl Links {
 
     /// Whether every request that was sent has been answered, or has failed.
     pub fn are_idle(&self) -> bool {
-        self.links.values().chain(&self.retiring).all(|link| link.share.is_idle())
+        self.links.values().chain(&self.retiring).all(|link| link.part.is_idle())
     }
 }

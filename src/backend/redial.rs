@@ -14,7 +14,7 @@ use super::Link;
 use super::batch::Call;
 use super::connection::{self, Broken};
 use super::greeting::{Greeted, greet};
-use super::link::Task;
+use super::outbox::Task;
 use crate::net::Stream;
 use crate::protocol::{Cause, Failure};
 
@@ -49,11 +49,11 @@ pub async fn run(link: Rc<Link>) {
             }
             Err(failure) => return fail(&link, Vec::new(), failure),
         }
-        if link.batch.borrow().is_none() {
-            link.task.replace(Task::Absent);
+        if link.outbox.is_empty() {
+            link.outbox.task.set(Task::Absent);
             return;
         }
-        link.task.replace(Task::Busy);
+        link.outbox.task.set(Task::Busy);
     }
 }
 
@@ -107,7 +107,7 @@ fn has_write(calls: &Unanswered) -> bool {
 }
 
 fn unsent(link: &Link) -> impl Iterator<Item = (Call, Option<Instant>)> + use<> {
-    link.take_unsent().into_iter().map(|call| (call, None))
+    link.outbox.take_calls().into_iter().map(|call| (call, None))
 }
 
 /// Fails some calls of a server that stays up.
@@ -119,8 +119,8 @@ fn decline(link: &Rc<Link>, calls: Unanswered, failure: Failure) {
         link.finish(call, failure.clone().into(), sent_at);
     }
     // What waits behind a change that has been lost must not get ahead of the delete that stands in for it.
-    link.fail_unsent(|request| link.server.postponed.check(request).and_then(|()| link.check_unconfirmed(request)));
-    link.window.admit();
+    link.fail_unsent(|request| link.check_key(request));
+    link.window().admit();
     link.publish_outstanding();
 }
 
@@ -129,14 +129,14 @@ fn fail(link: &Rc<Link>, mut sent: Unanswered, failure: Failure) {
     let unanswered_write = has_write(&sent);
     sent.extend(unsent(link));
     if failure.cause == Cause::Timeout {
-        link.window.note_timeout(link.spec.timeout);
+        link.window().note_timeout(link.spec.timeout);
     }
     link.server.note_failure(&failure, sent.len(), unanswered_write);
-    link.task.replace(Task::Absent);
+    link.outbox.task.set(Task::Absent);
     for (call, sent_at) in sent {
         link.finish(call, failure.clone().into(), sent_at);
     }
-    link.window.admit();
+    link.window().admit();
     link.publish_outstanding();
 }
 

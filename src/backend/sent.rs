@@ -246,7 +246,7 @@ impl Replies {
     /// Returns whether there were any.
     #[inline]
     fn relay_hits(&mut self, link: &Rc<Link>, batch: &mut SentBatch, input: &mut BytesMut, now: Instant) -> bool {
-        let (mut rest, mut hits, mut metas, tags_cas) = (&input[..], 0, 0, self.tokens.are_tagged(now));
+        let (mut rest, mut hits, tags_cas) = (&input[..], 0, self.tokens.are_tagged(now));
         while let Some(call @ Entry { request: None, .. }) = batch.calls.entries.get_mut(batch.answered) {
             let read = batch.calls.text.read(call);
             if tags_cas && read.wants_cas() {
@@ -258,7 +258,7 @@ impl Replies {
                     break;
                 };
                 self.reader.pass_hit();
-                (rest, metas) = (&rest[rest.len() - after.len()..], metas + 1);
+                rest = &rest[rest.len() - after.len()..];
             } else {
                 let Some((hit, after)) = plain_hit(rest, read.op, read.key) else { break };
                 if !call.joined.is_empty() {
@@ -276,7 +276,7 @@ impl Replies {
                 break;
             }
         }
-        link.finish_relayed(Outcome::Found, hits, metas);
+        link.finish_relayed(Outcome::Found, hits);
         let relayed = input.len() - rest.len();
         input.advance(relayed);
         relayed > 0
@@ -346,7 +346,7 @@ impl Replies {
         let (next, Read::Proven(mut reply) | Read::Unproven(mut reply)) = (entry.next, read);
         (batch.answered, self.fence_due) = (batch.answered + 1, next == Next::Fence);
         if !waits && entry.request.is_none() && entry.joined.is_empty() && reply == Reply::MISS && entry.to.relay(&[]) {
-            link.finish_relayed(Outcome::NotFound, 1, 0);
+            link.finish_relayed(Outcome::NotFound, 1);
             return next == Next::Key;
         }
         let call = batch.calls.text.take_call(entry);

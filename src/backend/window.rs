@@ -2,7 +2,7 @@
 //!
 //! A wide get makes many servers answer at the same moment, which can overrun a switch's queue.
 //! The window bounds what is outstanding: its [size](super::window_size) follows the replies' delay. One
-//! server may have half of it at most, and one that has stalled gives its share back.
+//! server may have half of it at most, and one that has stalled gives its part back.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -10,8 +10,8 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::reply_to::ReplyTo;
 use super::window_size::{self, Size};
-use super::{Link, ReplyTo};
 use crate::metrics::WorkerCounters;
 use crate::net;
 use crate::protocol::{Cause, Failure, Request};
@@ -22,7 +22,20 @@ const MAX_WAITING: usize = 100_000;
 
 const NO_TURN: Failure = Failure::fixed(Cause::Busy, "the request waited too long for the window; see --window-max");
 
-pub struct Window {
+/// A link, as the window sees it.
+pub trait Sender: 'static {
+    fn part(&self) -> &Part;
+
+    /// A server that is out refuses at once, which takes no room.
+    fn needs_room(&self) -> bool;
+
+    fn longest_wait(&self) -> Duration;
+
+    /// Sends a request that has waited, or fails it.
+    fn end_wait(self: &Rc<Self>, request: Rc<Request>, to: ReplyTo, failure: Option<&Failure>);
+}
+
+pub struct Window<L> {
     /// `size`'s own, apart from it since every request looks at it.
     now: Cell<usize>,
     largest: usize,
@@ -30,10 +43,10 @@ pub struct Window {
     /// Requests outstanding on links that have not stalled.
     used: Cell<usize>,
     /// Links with requests waiting, in the order of their turns.
-    line: RefCell<VecDeque<Rc<Link>>>,
+    line: RefCell<VecDeque<Rc<L>>>,
     waiting: Cell<usize>,
     /// Every link that has been used.
-    links: RefCell<Vec<Weak<Link>>>,
+    links: RefCell<Vec<Weak<L>>>,
     ticking: Cell<bool>,
     admitting: Cell<bool>,
     counters: Arc<WorkerCounters>,
@@ -41,7 +54,7 @@ pub struct Window {
 
 /// One link's part in the window.
 #[derive(Default)]
-pub struct Share {
+pub struct Part {
     pub outstanding: Cell<usize>,
     waiting: RefCell<VecDeque<(Instant, Rc<Request>, ReplyTo)>>,
     has_waiting: Cell<bool>,
@@ -51,15 +64,15 @@ pub struct Share {
     known: Cell<bool>,
 }
 
-impl Share {
+impl Part {
     pub fn is_idle(&self) -> bool {
         self.outstanding.get() == 0 && !self.has_waiting.get()
     }
 }
 
-impl Window {
+impl<L: Sender> Window<L> {
     /// `None` is no window.
-    pub fn new(largest: Option<usize>, counters: Arc<WorkerCounters>) -> Window {
+    pub fn new(largest: Option<usize>, counters: Arc<WorkerCounters>) -> Self {
         counters.window.set(largest.unwrap_or(0) as u64);
         let largest = largest.unwrap_or(usize::MAX);
         let size = RefCell::new(Size::new(largest));
@@ -68,33 +81,33 @@ impl Window {
     }
 
     #[inline]
-    fn has_room(&self, share: &Share) -> bool {
+    fn has_room(&self, part: &Part) -> bool {
         let size = self.now.get();
-        share.outstanding.get() < size.div_ceil(2) && (self.used.get() < size || share.stalled.get())
+        part.outstanding.get() < size.div_ceil(2) && (self.used.get() < size || part.stalled.get())
     }
 
     /// Whether a new request on the link has to wait its turn.
     #[inline]
-    pub fn holds_back(&self, share: &Share) -> bool {
-        share.has_waiting.get() || !self.has_room(share)
+    pub fn is_full_for(&self, part: &Part) -> bool {
+        part.has_waiting.get() || !self.has_room(part)
     }
 
     #[inline]
-    pub fn take(&self, share: &Share) {
-        share.outstanding.update(|outstanding| outstanding + 1);
-        self.used.update(|used| used + usize::from(!share.stalled.get()));
+    pub fn take(&self, part: &Part) {
+        part.outstanding.update(|outstanding| outstanding + 1);
+        self.used.update(|used| used + usize::from(!part.stalled.get()));
     }
 
     /// Ends requests. Call [`Window::admit`] once their replies have been handed over.
     #[inline]
-    pub fn give_back(&self, share: &Share, requests: usize, answered: bool) {
-        if requests > 0 && share.stalled.replace(false) {
-            self.used.update(|used| used + share.outstanding.get());
+    pub fn give_back(&self, part: &Part, requests: usize, answered: bool) {
+        if requests > 0 && part.stalled.replace(false) {
+            self.used.update(|used| used + part.outstanding.get());
         }
         if requests > 0 {
-            share.silent_ticks.set(0);
+            part.silent_ticks.set(0);
         }
-        share.outstanding.update(|outstanding| outstanding - requests);
+        part.outstanding.update(|outstanding| outstanding - requests);
         self.used.update(|used| used - requests);
         if answered && self.now.get() < self.largest {
             self.resize(|size| size.note_replies(requests, net::now()));
@@ -125,8 +138,8 @@ impl Window {
         }
     }
 
-    pub fn introduce(&self, link: &Rc<Link>) {
-        if !link.share.known.replace(true) {
+    pub fn introduce(&self, link: &Rc<L>) {
+        if !link.part().known.replace(true) {
             let mut links = self.links.borrow_mut();
             if links.len() == links.capacity() {
                 links.retain(|link| link.strong_count() > 0);
@@ -135,19 +148,14 @@ impl Window {
         }
     }
 
-    #[cold]
-    pub fn wait(self: &Rc<Self>, link: &Rc<Link>, request: Rc<Request>, to: ReplyTo) {
-        // Any other failure would leave a delete owed, which no replay could deliver.
-        if !request.is_sendable() {
-            return link.refuse(&request, &Failure::BAD_KEY, to);
-        }
-        if self.waiting.get() >= MAX_WAITING || !link.has_room_to_wait(&request) {
-            return link.refuse(&request, &Failure::BUSY, to);
-        }
-        link.weigh(request.value.len() as isize);
-        link.share.waiting.borrow_mut().push_back((Instant::now(), request, to));
+    pub fn has_room_to_wait(&self) -> bool {
+        self.waiting.get() < MAX_WAITING
+    }
+
+    pub fn wait(self: &Rc<Self>, link: &Rc<L>, request: Rc<Request>, to: ReplyTo) {
+        link.part().waiting.borrow_mut().push_back((Instant::now(), request, to));
         self.count_waiting(1);
-        if !link.share.has_waiting.replace(true) {
+        if !link.part().has_waiting.replace(true) {
             self.line.borrow_mut().push_back(link.clone());
         }
         if !self.ticking.replace(true) {
@@ -168,12 +176,14 @@ impl Window {
         let (now, mut passed_over) = (Instant::now(), 0);
         while passed_over < self.line.borrow().len() && (sweep || self.used.get() < self.now.get()) {
             let Some(link) = self.line.borrow_mut().pop_front() else { break };
-            // A server that is out refuses at once, which takes no room.
-            let may_go = self.has_room(&link.share) || !link.is_up();
-            let next =
-                link.share.waiting.borrow_mut().pop_front_if(|(since, ..)| may_go || now - *since > link.spec.timeout);
-            link.share.has_waiting.set(!link.share.waiting.borrow().is_empty());
-            if link.share.has_waiting.get() {
+            let may_go = self.has_room(link.part()) || !link.needs_room();
+            let next = link
+                .part()
+                .waiting
+                .borrow_mut()
+                .pop_front_if(|(since, ..)| may_go || now - *since > link.longest_wait());
+            link.part().has_waiting.set(!link.part().waiting.borrow().is_empty());
+            if link.part().has_waiting.get() {
                 self.line.borrow_mut().push_back(link.clone());
             }
             let Some((since, request, to)) = next else {
@@ -184,8 +194,7 @@ impl Window {
             self.count_waiting(-1);
             self.counters.window_waits.observe_time(now - since, 1);
             self.resize(|size| size.note_wait(now, now - since));
-            link.weigh(-(request.value.len() as isize));
-            if may_go { link.send_now(request, to) } else { link.refuse(&request, &NO_TURN, to) }
+            link.end_wait(request, to, (!may_go).then_some(&NO_TURN));
         }
         self.admitting.set(false);
     }
@@ -198,12 +207,10 @@ impl Window {
     async fn tick(self: Rc<Self>) {
         while self.waiting.get() > 0 {
             for link in self.links.borrow().iter().filter_map(Weak::upgrade) {
-                let share = &link.share;
-                share
-                    .silent_ticks
-                    .update(|ticks| if share.outstanding.get() > 0 { ticks.saturating_add(1) } else { 0 });
-                if share.silent_ticks.get() > 1 && !share.stalled.replace(true) {
-                    self.used.update(|used| used - share.outstanding.get());
+                let part = link.part();
+                part.silent_ticks.update(|ticks| if part.outstanding.get() > 0 { ticks.saturating_add(1) } else { 0 });
+                if part.silent_ticks.get() > 1 && !part.stalled.replace(true) {
+                    self.used.update(|used| used - part.outstanding.get());
                 }
             }
             self.admitting.set(true);

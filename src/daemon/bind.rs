@@ -3,41 +3,20 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::os::fd::RawFd;
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio_rustls::rustls::ServerConfig;
 
+use super::options::{AdminAddress, Error, Listen, ListenTls, Options};
 use super::upgrade_state::{UpgradeState, inherit};
-use super::{AdminAddress, Error, Options};
-use crate::config::{Identity, Plan};
+use crate::config::Plan;
 use crate::frontend::{Admission, Endpoint, Listener};
 use crate::net::tls;
 
 const LOOPBACK: [IpAddr; 2] = [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)];
 /// Descriptors for the journal, the admin address and the runtime.
 const OWN_DESCRIPTORS: usize = 32;
-
-/// At least one of the ports, the path and the descriptor.
-#[derive(Clone, Debug, Default)]
-pub struct Listen {
-    /// Loopback if empty.
-    pub addresses: Vec<IpAddr>,
-    pub ports: Vec<u16>,
-    pub tls: Option<ListenTls>,
-    pub socket_path: Option<PathBuf>,
-    pub descriptor: Option<RawFd>,
-}
-
-#[derive(Clone, Debug)]
-pub struct ListenTls {
-    pub ports: Vec<u16>,
-    pub identity: Identity,
-    /// For clients' certificates.
-    pub ca: Option<PathBuf>,
-    pub requires_certificate: bool,
-}
 
 /// Everything that the proxy listens on.
 pub(super) struct Sockets {

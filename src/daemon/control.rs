@@ -15,6 +15,7 @@ use tokio::signal::unix::{self, SignalKind};
 
 use super::bind::{self, Sockets};
 use super::discovery::Members;
+use super::observed::Running;
 use super::proxy::Proxy;
 use super::reload::{Change, Reloader};
 use super::upgrade_state::{self, UpgradeState};
@@ -70,7 +71,7 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
     if let Some(listener) = &sockets.admin {
         tokio::spawn(admin::serve(
             tokio::net::TcpListener::from_std(listener.try_clone()?)?,
-            proxy.clone(),
+            Arc::new(Running { proxy: proxy.clone(), workers: workers.clone() }),
             options.show_keys,
         )?);
     }

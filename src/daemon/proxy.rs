@@ -1,24 +1,18 @@
 //! What every thread of the proxy can see.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use futures::FutureExt;
-use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
 use super::Options;
-use super::worker::Workers;
-use crate::admin::Observed;
 use crate::backend::Servers;
 use crate::config::Plan;
-use crate::metrics::{self, Rates, Reloads, Snapshot, Watchers, WorkerCounters};
-use crate::protocol::{Key, unix_now};
+use crate::metrics::{self, Rates, Reloads, Snapshot, WorkerCounters};
+use crate::protocol::unix_now;
 use crate::route::{self, Warnings};
 
-/// How long a worker may take to answer `/healthz`.
-const ALIVE_WITHIN: Duration = Duration::from_secs(2);
 /// The servers of a pool are met at about the same time, and are judged together.
 const WARNINGS_GAP: Duration = Duration::from_millis(100);
 
@@ -27,7 +21,6 @@ pub struct Proxy {
     pub servers: Arc<Servers>,
     /// One for each worker.
     pub counters: Vec<Arc<WorkerCounters>>,
-    pub workers: OnceLock<Workers>,
     ready: AtomicBool,
     plan: Mutex<Arc<Plan>>,
     reloads: Mutex<Reloads>,
@@ -43,7 +36,6 @@ impl Proxy {
             counters: (0..options.backend.workers).map(|_| Arc::default()).collect(),
             options,
             servers: Arc::new(servers),
-            workers: OnceLock::new(),
             ready: AtomicBool::new(false),
             plan: Mutex::new(plan),
             reloads: Mutex::new(Reloads { last_attempt: started, last_success: started, ..Reloads::default() }),
@@ -64,6 +56,10 @@ impl Proxy {
 
     pub fn set_ready(&self, ready: bool) {
         self.ready.store(ready, Ordering::Relaxed);
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.ready.load(Ordering::Relaxed)
     }
 
     pub fn reloads(&self) -> Reloads {
@@ -110,10 +106,8 @@ impl Proxy {
             self.rates.lock().sample(&snapshot, Instant::now());
         }
     }
-}
 
-impl Observed for Proxy {
-    fn snapshot(&self) -> Snapshot {
+    pub fn snapshot(&self) -> Snapshot {
         let (mut servers, warnings) = (self.servers.snapshot(), self.warnings.lock());
         for server in &mut servers {
             server.warnings.extend(warnings.get(&server.name).into_iter().flatten().cloned());
@@ -132,30 +126,5 @@ impl Observed for Proxy {
             reloads: self.reloads(),
             started: self.started,
         }
-    }
-
-    fn workers(&self) -> &[Arc<WorkerCounters>] {
-        &self.counters
-    }
-
-    fn plan(&self) -> Arc<Plan> {
-        Proxy::plan(self)
-    }
-
-    fn watchers(&self) -> &Arc<Watchers> {
-        &self.options.backend.watchers
-    }
-
-    fn is_ready(&self) -> bool {
-        self.ready.load(Ordering::Relaxed)
-    }
-
-    fn is_alive(&self) -> BoxFuture<'_, bool> {
-        let pinged = async { tokio::time::timeout(ALIVE_WITHIN, self.workers.get()?.ping()).await.ok() };
-        pinged.map(|answered| answered.is_some()).boxed()
-    }
-
-    fn explain(&self, key: Key) -> BoxFuture<'_, Option<String>> {
-        async { tokio::time::timeout(ALIVE_WITHIN, self.workers.get()?.explain(key)).await.ok()? }.boxed()
     }
 }

@@ -13,6 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use super::options::LOOKUP_THREADS;
 use super::proxy::Proxy;
 use super::{admin_keys, memory};
 use crate::backend::{Links, ReplyTo};
@@ -59,7 +60,6 @@ impl Workers {
             start.await.map_err(io::Error::other)??;
             workers.inboxes.push(inbox);
         }
-        proxy.workers.set(workers.clone()).ok();
         Ok(workers)
     }
 
@@ -170,7 +170,7 @@ impl Workers {
 /// The thread behind the workers' rarer waits: timers, dialling and names. The main thread would keep them
 /// waiting while it serves a scrape.
 fn start_timers() -> io::Result<Handle> {
-    let runtime = Builder::new_current_thread().enable_all().max_blocking_threads(super::LOOKUP_THREADS).build()?;
+    let runtime = Builder::new_current_thread().enable_all().max_blocking_threads(LOOKUP_THREADS).build()?;
     let handle = runtime.handle().clone();
     std::thread::Builder::new().name("timers".into()).spawn(move || runtime.block_on(std::future::pending::<()>()))?;
     Ok(handle)

@@ -4,12 +4,15 @@ mod budget;
 mod client;
 mod clients;
 mod handover;
+mod limits;
 mod listener;
 mod order;
 mod queue;
+mod ready;
 mod respond;
 mod service;
 mod settings;
+mod slot;
 
 pub use budget::Budget;
 pub use clients::Frontend;

@@ -1,45 +1,31 @@
 //! One client's requests, from when they are parsed until their replies are written, in order.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::VecDeque;
-use std::ops::Range;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 
 use super::budget::{FREE, Share};
+use super::limits::{Limits, MAX_WAITING_BYTES, weight};
 use super::order::{KeyOrder, Role};
+use super::ready::Ready;
+use super::slot::{Arrival, Progress, Slot, Way};
 use crate::backend::Slots;
 use crate::net::{self, Spares, Task};
 use crate::protocol::client::Style;
 use crate::protocol::{Op, Origin, PlainRead, Reply, Request};
 
-/// Requests in flight on a new connection: enough for an ordinary get to be one round trip.
-const FIRST_DEPTH: usize = 128;
-const LEAST_DEPTH: usize = 4;
-/// The replies that a client's depth aims at.
-const REPLY_BYTES: usize = 4 << 20;
-/// The values that a client may have on their way to servers. One value may exceed it alone.
-const REQUEST_BYTES: usize = 2 << 20;
-/// The replies that may wait for one client. Beyond it, or the budget, hits are thrown away and fetched again.
-const MAX_WAITING_BYTES: usize = 8 << 20;
 /// Hits are gathered in one buffer up to this size.
 const MAX_RELAYED_BYTES: usize = 128 << 10;
 /// From here on, a get's values are written without waiting for the rest of its keys.
 const STREAM_FROM_BYTES: usize = 256 << 10;
-/// After a reply of this size, room is set aside for the next before it is asked for.
-const LARGE_REPLY: usize = 4 << 10;
 /// What a slot counts for, without and with a [`Request`].
 const SLOT_BYTES: [usize; 2] = [64, 320];
-/// Commands that came together are answered in one write, which saves a fifth of the CPU on pipelined
-/// gets. If one is slow, the replies before it wait for between these times.
-const PATIENCE: Range<Duration> = Duration::from_millis(1)..Duration::from_millis(3);
 
 thread_local! {
     static SPARE_BUFFERS: Spares<Buffers> = const { Spares::new() };
-    /// Clients share their deadlines, so that the timer is seldom set.
-    static SOON: Cell<Option<Instant>> = const { Cell::new(None) };
 }
 
 pub fn drop_spares() {
@@ -47,57 +33,6 @@ pub fn drop_spares() {
 }
 
 pub struct Queue(pub RefCell<State>);
-
-pub struct Slot {
-    /// A plain read has one only once something other than a hit has come of it.
-    pub request: Option<Rc<Request>>,
-    pub progress: Progress,
-    pub op: Op,
-    pub style: Style,
-    pub arrival: Arrival,
-    digest: u64,
-    /// Its part of the client's share of memory.
-    bytes: u32,
-    role: Role,
-    way: Way,
-}
-
-/// What is noted of a command as it is parsed.
-#[derive(Clone, Copy, Default)]
-pub struct Arrival {
-    /// When it was read, by [`State::clock`].
-    pub since: u32,
-    pub command: u32,
-    /// Whether it is the first that a read of the socket brought.
-    pub opens_burst: bool,
-    /// Whether it counts towards the hot keys.
-    pub is_sampled: bool,
-}
-
-/// Which replies the routes have yet to see.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Way {
-    /// None, as it has gone through them.
-    Routed,
-    /// It went straight to its server.
-    Errors,
-    ErrorsAndMisses,
-}
-
-pub enum Progress {
-    /// Behind another command on its key.
-    Queued,
-    Running,
-    /// With its server's reply, which the routes have to see.
-    Returned(Box<Reply>),
-    /// Answered with this many bytes, for which there was no room.
-    Dropped(usize),
-    Answered(Box<Reply>),
-    /// Answered with these bytes of `relayed`. None is a miss.
-    Relayed(Range<u32>),
-    /// The proxy's own answer to a command that no route sees.
-    Local(Box<Bytes>),
-}
 
 /// An idle client has none. They pass from one client to the next while they are still in the CPU's cache.
 #[derive(Default)]
@@ -129,31 +64,6 @@ pub struct State {
     opened: Instant,
 }
 
-/// How many slots at the front have their replies, how many of those make whole commands, and how many whole bursts.
-#[derive(Default)]
-struct Ready {
-    slots: usize,
-    commands: usize,
-    bursts: usize,
-    /// When whole commands stop waiting for the rest of their burst.
-    write_by: Option<Instant>,
-}
-
-/// The size of a reply is not known until it comes, so the depth shrinks when values turn out to be large.
-struct Limits {
-    depth: usize,
-    max_depth: usize,
-    /// The room to set aside for a reply.
-    expected: usize,
-    request_bytes: usize,
-    waiting_bytes: usize,
-}
-
-/// A reply may pin a buffer that is larger than itself, so it counts for half as much again.
-fn weight(reply_size: usize) -> usize {
-    reply_size + reply_size / 2
-}
-
 impl Queue {
     /// For the current task.
     pub fn new(client: u32, max_depth: usize, share: Share) -> Queue {
@@ -168,13 +78,7 @@ impl Queue {
             running: 0,
             dropped: 0,
             share,
-            limits: Limits {
-                depth: FIRST_DEPTH.min(max_depth),
-                max_depth,
-                expected: 0,
-                request_bytes: 0,
-                waiting_bytes: 0,
-            },
+            limits: Limits::new(max_depth),
             client,
             asleep: None,
             task: Task::current(),
@@ -224,10 +128,7 @@ impl State {
     /// Whether another command may be taken, if there is memory for it.
     #[inline]
     pub fn has_room(&self) -> bool {
-        self.buffers.slots.len() < self.limits.depth
-            && self.dropped == 0
-            && self.released.is_empty()
-            && self.limits.request_bytes < REQUEST_BYTES
+        self.limits.allow_more_than(self.buffers.slots.len()) && self.dropped == 0 && self.released.is_empty()
     }
 
     /// The memory that a request would take. A large value carries its own.
@@ -300,7 +201,7 @@ impl State {
         let (progress, arrival, bytes) = (Progress::Local(Box::new(answer)), Arrival::default(), SLOT_BYTES[0] as u32);
         let (op, style, role, way) = (Op::Get, Style::Plain, Role::Follower, Way::Routed);
         self.push(Slot { request: None, progress, op, style, arrival, digest: 0, bytes, role, way });
-        self.advance();
+        self.ready.advance(&self.buffers.slots);
     }
 
     #[inline]
@@ -377,16 +278,10 @@ impl State {
 
     #[inline(always)]
     fn note_reply(&mut self, index: usize, size: usize) {
-        let limits = &mut self.limits;
         self.running -= 1;
-        limits.expected = if size < LARGE_REPLY { 0 } else { weight(size) };
-        if size * limits.depth > REPLY_BYTES {
-            limits.depth = (REPLY_BYTES / size).max(LEAST_DEPTH).min(limits.depth);
-        } else if limits.depth < limits.max_depth {
-            limits.depth += 1;
-        }
+        self.limits.note_reply(size);
         if index == self.ready.slots {
-            self.advance();
+            self.ready.advance(&self.buffers.slots);
             if self.writable() > 0 {
                 return self.wake();
             }
@@ -397,54 +292,23 @@ impl State {
         }
     }
 
-    #[inline]
-    fn advance(&mut self) {
-        let ready = &mut self.ready;
-        while let Some(slot) = self.buffers.slots.get(ready.slots) {
-            if slot.arrival.opens_burst {
-                ready.bursts = ready.commands;
-            }
-            if !matches!(slot.progress, Progress::Answered(_) | Progress::Relayed(_) | Progress::Local(_)) {
-                return;
-            }
-            ready.slots += 1;
-            if slot.style != Style::MoreKeys {
-                ready.commands = ready.slots;
-            }
-        }
-        ready.bursts = ready.commands;
-    }
-
     /// How many slots at the front should be written now.
     #[inline]
     pub fn writable(&self) -> usize {
-        if self.impatient || self.dropped > 0 || self.limits.waiting_bytes > STREAM_FROM_BYTES {
-            self.ready.slots
-        } else if self.ready.write_by.is_some_and(|time| time <= net::now()) {
-            self.ready.commands
-        } else {
-            self.ready.bursts
-        }
+        self.ready.writable(self.impatient || self.dropped > 0 || self.limits.waiting_bytes > STREAM_FROM_BYTES)
     }
 
-    /// Sees to it that whole commands do not wait long for the rest of their burst.
     #[inline]
     pub fn limit_delay(&mut self) {
-        if self.ready.commands > self.ready.bursts && self.ready.write_by.is_none() {
-            let now = net::now();
-            let time = SOON.get().filter(|soon| *soon >= now + PATIENCE.start).unwrap_or(now + PATIENCE.end);
-            SOON.set(Some(time));
-            self.task.wake_at(*self.ready.write_by.insert(time));
-        }
+        self.ready.limit_delay(self.task);
     }
 
     /// Removes `count` slots from the front, which must be [`State::writable`].
     #[inline]
     pub fn remove(&mut self, count: usize) {
-        let (ready, Buffers { slots, relayed }) = (&mut self.ready, &mut self.buffers);
+        let Buffers { slots, relayed } = &mut self.buffers;
         self.first = self.first.wrapping_add(count as u32);
-        (ready.slots, ready.write_by) = (ready.slots - count, ready.write_by.filter(|_| count == 0));
-        (ready.commands, ready.bursts) = (ready.commands.saturating_sub(count), ready.bursts.saturating_sub(count));
+        self.ready.remove(count);
         for _ in 0..count {
             let Some(slot) = slots.pop_front() else { break };
             self.share.used -= slot.bytes as usize;

@@ -2,8 +2,9 @@
 
 use bytes::Buf;
 
-use super::queue::{Progress, Slot, State};
+use super::queue::State;
 use super::settings::Settings;
+use super::slot::{Progress, Slot};
 use crate::metrics::{Event, WorkerCounters};
 use crate::net;
 use crate::protocol::client::{Style, write_reply};
