@@ -5,8 +5,8 @@
 //! value that it is waiting for. That lets a value through that is larger than the budget, and keeps
 //! clients that each hold a part from waiting on each other for ever.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -63,7 +63,7 @@ impl Budget {
             units = self.units.clone().acquire_many_owned(units as u32), if units <= self.total => {
                 Grant { units: units.ok(), overdraft: None }
             }
-            overdraft = self.overdraft.clone().acquire_owned() => Grant { units: None, overdraft: overdraft.ok() },
+            overdraft = self.overdraft.clone().acquire_owned() => Grant { units: None, overdraft: overdraft.ok().map(Arc::new) },
         }
     }
 }
@@ -79,7 +79,7 @@ impl Drop for Waiting<'_> {
 #[derive(Default)]
 struct Grant {
     units: Option<Permit>,
-    overdraft: Option<Permit>,
+    overdraft: Option<Arc<Permit>>,
 }
 
 impl Grant {
@@ -110,13 +110,15 @@ pub struct Share {
     /// The bytes that it may hold. `used` is above it only by what could not be turned away.
     allowed: usize,
     grant: Grant,
+    /// The overdraft, while one of its values carries it.
+    lent: Weak<Permit>,
     wait: Option<LocalBoxFuture<'static, Grant>>,
     budget: Arc<Budget>,
 }
 
 impl Share {
     pub fn new(budget: Arc<Budget>) -> Share {
-        Share { used: 0, buffers: 0, allowed: FREE, grant: Grant::default(), wait: None, budget }
+        Share { used: 0, buffers: 0, allowed: FREE, grant: Grant::default(), lent: Weak::new(), wait: None, budget }
     }
 
     #[inline]
@@ -148,6 +150,11 @@ impl Share {
         true
     }
 
+    /// Whether one of its own values has the overdraft, so that it must not wait for that.
+    pub fn has_lent_overdraft(&self) -> bool {
+        self.lent.strong_count() > 0
+    }
+
     pub fn is_waiting(&self) -> bool {
         self.wait.is_some()
     }
@@ -176,8 +183,10 @@ impl Share {
         let units = value.len().div_ceil(UNIT);
         let mut grant = Grant { units: self.grant.split(units), overdraft: None };
         grant.add(self.budget.take(units - grant.units()));
-        if grant.units() < units {
-            grant.overdraft = self.grant.overdraft.take();
+        if grant.units() < units
+            && let Some(overdraft) = self.grant.overdraft.take()
+        {
+            self.lent = Arc::downgrade(grant.overdraft.insert(overdraft));
         }
         self.recount();
         Bytes::from_owner(Charged { value, _grant: grant })

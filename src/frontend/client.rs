@@ -204,7 +204,10 @@ impl<S: Service> Client<S> {
     fn send_released_slots(&mut self, cx: &mut Context<'_>) -> Option<Pause> {
         let (mut pause, is_idle) = (None, self.output.is_empty());
         self.queue.0.borrow_mut().release_dropped(|share, bytes| {
-            pause = find_room(share, is_idle, cx, bytes).err();
+            // A value that is queued behind the reply keeps its memory until this has been written.
+            if !(is_idle && share.has_lent_overdraft()) {
+                pause = find_room(share, is_idle, cx, bytes).err();
+            }
             pause.is_none()
         });
         let next = || self.queue.0.borrow_mut().next_released();
@@ -347,7 +350,8 @@ impl<S: Service> Client<S> {
         match &self.next {
             Some(Command::Stats(..) | Command::FlushAll(..)) if !is_idle => return Err(Pause::NoRoom),
             Some(_) if !state.has_room() => return Err(Pause::NoRoom),
-            Some(Command::Route(request, _)) => {
+            // A large value has its memory already, and gives it back by being sent.
+            Some(Command::Route(request, _)) if request.value.len() < FREE => {
                 let bytes = state.bytes_for(request);
                 find_room(&mut state.share, is_idle, cx, bytes)?;
             }

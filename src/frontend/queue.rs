@@ -243,6 +243,9 @@ impl State {
 
     fn fill(&mut self, number: u32, reply: Reply) {
         let index = number.wrapping_sub(self.first) as usize;
+        let is_dropped = |slot: &Slot| matches!(slot.progress, Progress::Dropped(_));
+        // It must not take the room that an earlier reply is waiting for.
+        let is_in_turn = self.dropped == 0 || !self.buffers.slots.iter().take(index).any(is_dropped);
         let Some(slot) = self.buffers.slots.get_mut(index) else { return };
         let way = std::mem::replace(&mut slot.way, Way::Routed);
         if way != Way::Routed && reply.is_error() || way == Way::ErrorsAndMisses && !reply.is_success() {
@@ -253,7 +256,7 @@ impl State {
         }
         let (size, had) = (reply.size(), slot.bytes as usize);
         let needs = if slot.op.is_read() { SLOT_BYTES[1] + weight(size) } else { had };
-        let fits = (index == 0 || self.dropped == 0 && self.limits.waiting_bytes + size <= MAX_WAITING_BYTES)
+        let fits = (index == 0 || is_in_turn && self.limits.waiting_bytes + size <= MAX_WAITING_BYTES)
             && (needs <= had || self.share.has_room(needs - had));
         // It keeps its place in the key's order meanwhile, so no later write gets ahead of the second fetch.
         let bytes = if !fits

@@ -68,11 +68,16 @@ impl Input {
         most: usize,
     ) -> Poll<io::Result<usize>> {
         self.make_room(wanted);
+        // What came after a large message would keep all of its buffer.
+        let most = if wanted > BUFFER.max(self.bytes.len()) { most.min(wanted - self.bytes.len()) } else { most };
         poll_read_buf(Pin::new(stream), cx, &mut (&mut self.bytes).limit(most))
     }
 
     #[inline]
     fn make_room(&mut self, wanted: usize) {
+        if self.kind == Kind::Oversize {
+            self.release();
+        }
         if self.kind == Kind::Rest {
             let mut buffer = SPARE.take().unwrap_or_default();
             buffer.reserve(BUFFER);

@@ -12,6 +12,7 @@ mod examples;
 mod journal;
 mod leases;
 mod limits;
+mod memory;
 mod outage;
 mod own_replies;
 mod placement;

@@ -10,11 +10,12 @@ use serde_json::json;
 
 use crate::support::{Authority, BINARY, Client, DEADLINE, Proxy, Rig, free_port, one_pool, wait_until};
 
-/// A rig whose proxy is started through the symlink `memrouter` in its folder.
+/// A rig whose proxy is started through the symlink `memrouter` in its folder. `scripts/upgrade-from`
+/// has that lead to an earlier release.
 fn linked(flags: &[&str]) -> Rig {
     let mut rig = Rig::start(2, "PoolRoute|all", &[&["--drain-timeout=60000"], flags].concat());
     rig.proxy.stop();
-    symlink(BINARY, rig.proxy.path("memrouter")).unwrap();
+    symlink(std::env::var("EARLIER_RELEASE").unwrap_or(BINARY.into()), rig.proxy.path("memrouter")).unwrap();
     rig.proxy.command = vec![rig.proxy.path("memrouter").display().to_string()];
     rig.proxy.launch();
     rig
@@ -121,6 +122,23 @@ fn the_new_binary_takes_over_half_read_requests_unread_replies_and_debts() {
     binary.send(&noop[5..]);
     assert_eq!(binary.finish()[..2], [0x81, 0x0a]);
     assert!(rig.servers[up].get("b").unwrap().ends_with("xyz") && owed > 0 && rig.owed(down) == owed);
+}
+
+#[test]
+fn the_binary_that_takes_over_delivers_the_old_ones_debts() {
+    let (rig, keys) = (linked(&["--num-proxies=2"]), crate::support::keys("k", 100));
+    let mut clients = [(); 4].map(|()| rig.client());
+    clients[0].set_all(&keys, "old");
+    rig.cut(1);
+    clients[1].count(&keys[..50], |key| format!("delete {key}"), "DELETED");
+    assert!(rig.owed(1) > 0 && !rig.held_by(1, &keys[..50]).is_empty());
+
+    install(&rig.proxy, &format!("exec {BINARY} \"$@\""));
+    upgrade(&rig.proxy);
+    rig.restore(1);
+    for client in &mut clients {
+        assert_eq!([client.holding(&keys[..50], "old"), client.holding(&keys[50..], "old")], [0, 50]);
+    }
 }
 
 #[test]
