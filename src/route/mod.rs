@@ -3,41 +3,20 @@
 //! Sending is a plain call, so a request is in its server's batch before the next one is parsed.
 //! A route that needs a second step takes it when the first reply comes, through [`ReplyTo`].
 
-mod all;
-mod big_value;
-mod blackhole;
-mod bucket;
 mod build;
+mod caching;
+mod choosing;
 mod explain;
-mod failover;
-mod fan_out;
-mod hash;
-mod key_split;
-mod l1l2;
-mod latency;
-mod lease;
-mod migrate;
-mod miss_failover;
-mod modify_exptime;
-mod modify_key;
-mod operation;
-mod outstanding;
+mod failing_over;
+mod limiting;
+mod parts;
 mod path;
-mod prefix;
-mod purge;
-mod random;
-mod rate_limit;
-mod recent;
-mod remote_marker;
-mod root;
+mod replicating;
+mod rewriting;
 mod router;
 mod server;
-mod shadow;
-mod slow_warm_up;
-mod terminal;
 mod traits;
-mod vote;
-mod warm_up;
+mod trying_out;
 mod warnings;
 
 pub use path::{Path, When};
@@ -139,5 +118,5 @@ struct Context {
     settings: Settings,
     servers: Arc<Servers>,
     counters: Arc<WorkerCounters>,
-    misses: Rc<RefCell<lease::Misses>>,
+    misses: Rc<RefCell<caching::lease::Misses>>,
 }

@@ -1,0 +1,68 @@
+//! `LeaseRoute`: one client refills a missing key, and a fill that a delete has overtaken is refused.
+//!
+//! The lease itself lives in memcached, and is taken at the server's leaf. This route says how
+//! long leases and stale values last, and can take leases for clients that know nothing of them.
+
+mod transparent;
+mod waiting;
+
+use std::rc::Rc;
+
+use crate::backend::ReplyTo;
+use crate::config::node;
+use crate::protocol::{Op, PlainRead, Request, Ttl, unix_now};
+use crate::route::build::Builder;
+use crate::route::{FirstServer, Handle, Hop, Route};
+pub use transparent::Misses;
+use transparent::Transparent;
+
+pub struct Lease {
+    child: Handle,
+    lease_ttl: Ttl,
+    stale_ttl: u32,
+    transparent: Option<Rc<Transparent>>,
+}
+
+impl Lease {
+    pub fn new(node: &node::Lease, builder: &Builder) -> Lease {
+        Lease {
+            child: builder.child(node.child),
+            lease_ttl: Ttl(node.lease_ttl as i32),
+            stale_ttl: node.stale_ttl,
+            transparent: node.transparent.then(|| Rc::new(Transparent::new(node, builder))),
+        }
+    }
+}
+
+impl Route for Lease {
+    fn send(self: Rc<Self>, mut request: Rc<Request>, to: ReplyTo) {
+        match request.op {
+            Op::LeaseGet => Rc::make_mut(&mut request).ttl = self.lease_ttl,
+            Op::Delete if self.stale_ttl > 0 => {
+                let flags = &mut Rc::make_mut(&mut request).meta;
+                flags.set(b'I', b"");
+                flags.set_number(b'T', Ttl::lasting(self.stale_ttl.into(), unix_now()).0);
+            }
+            _ => {}
+        }
+        match &self.transparent {
+            Some(transparent) => transparent.send(request, to),
+            None => self.child.send(request, to),
+        }
+    }
+
+    fn first_server(&self, read: &PlainRead<'_>, client: u32) -> Option<FirstServer<'_>> {
+        let first = self.child.route.first_server(read, client)?;
+        match &self.transparent {
+            // A hit ends this client's miss of the same key.
+            Some(transparent) if read.op != Op::Mg => {
+                (!transparent.has_missed(client, read.digest)).then(|| first.seeing_misses())
+            }
+            _ => Some(first),
+        }
+    }
+
+    fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {
+        self.child.only_hop(request)
+    }
+}

@@ -1,0 +1,6 @@
+//! Routes that decide how a missing key is filled, and keep an outdated value from filling it.
+
+pub mod l1l2;
+pub mod lease;
+pub mod remote_marker;
+pub mod warm_up;

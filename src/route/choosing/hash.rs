@@ -1,0 +1,43 @@
+//! `PoolRoute` and `HashRoute`: the key picks one child.
+//!
+//! A failed child's keys are never spread over the others, where a hot one would take them down in turn.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use crate::backend::ReplyTo;
+use crate::config::node;
+use crate::hash::Selector;
+use crate::protocol::{PlainRead, Request};
+use crate::route::build::Builder;
+use crate::route::{FirstServer, Handle, Hop, Route};
+
+pub struct Hash {
+    children: Vec<Handle>,
+    selector: Arc<Selector>,
+}
+
+impl Hash {
+    pub fn new(node: &node::Hash, builder: &Builder) -> Hash {
+        Hash { children: builder.children(&node.children), selector: node.hasher.clone() }
+    }
+
+    #[inline]
+    fn child(&self, request: &Request) -> &Handle {
+        &self.children[self.selector.pick(request.key.routing_part())]
+    }
+}
+
+impl Route for Hash {
+    fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
+        self.child(&request).send(request, to);
+    }
+
+    fn first_server(&self, read: &PlainRead<'_>, client: u32) -> Option<FirstServer<'_>> {
+        self.children[self.selector.pick(read.key)].route.first_server(read, client)
+    }
+
+    fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {
+        self.child(request).only_hop(request)
+    }
+}

@@ -1,0 +1,8 @@
+//! Routes that pick a child for each request: by its key, by its command, by the time or by chance.
+
+pub mod hash;
+pub mod migrate;
+pub mod operation;
+pub mod prefix;
+pub mod random;
+pub mod root;

@@ -1,0 +1,284 @@
+//! Ask the first child; on a failure ask the next.
+//!
+//! This is `FailoverRoute` and `LatestRoute`, and, with a cap on the lifetime of what the later
+//! children store, `GutterRoute` and `FailoverWithExptimeRoute`.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use crate::backend::ReplyTo;
+use crate::config::node::{self, FailoverErrors, FailoverPolicy};
+use crate::config::{ErrorKind, ErrorSet, NodeId};
+use crate::hash::Selector;
+use crate::metrics::Event;
+use crate::protocol::{Cause, Class, Failure, Op, PlainRead, Reply, Request, Ttl, unix_now};
+use crate::route::build::Builder;
+use crate::route::parts::bucket::Bucket;
+use crate::route::parts::purge::{best_delete, purge};
+use crate::route::server::DEFAULT_LEASE;
+use crate::route::{Context, FirstServer, Handle, Hop, Route, When};
+
+pub struct Failover {
+    children: Vec<Handle>,
+    order: Order,
+    errors: FailoverErrors,
+    /// The bucket, and what each request adds to it.
+    limit: Option<(RefCell<Bucket>, f64)>,
+    gutter: Option<Gutter>,
+    context: Rc<Context>,
+}
+
+enum Order {
+    Listed,
+    /// After the first child, those with the shortest run of failures.
+    LeastFailures {
+        runs: Vec<Cell<u32>>,
+        max_tries: usize,
+    },
+    /// The key picks a child for each try, from those that are left.
+    Hashed(Arc<[Selector]>),
+}
+
+#[derive(Clone, Copy)]
+struct Gutter {
+    cap: u32,
+    /// How many seconds after a request sets out its item can still be there.
+    lasts: u64,
+}
+
+impl Failover {
+    pub fn new(node: &node::Failover, builder: &Builder) -> Failover {
+        let gutter = node.cap.map(|cap| {
+            let slowest = builder.plan.servers.iter().map(|server| server.connect_timeout + server.timeout).max();
+            // One second for memcached's clock, one for ours, and one that is added to a lease.
+            let seconds = Ttl(cap as i32).remaining(unix_now()).unwrap_or(0).max(0) as u64;
+            Gutter { cap, lasts: seconds + slowest.unwrap_or_default().as_secs() + 3 }
+        });
+        gutter.inspect(|gutter| builder.context.servers.journal.gutter.declare(gutter.lasts));
+        let order = match node.policy {
+            FailoverPolicy::InOrder => Order::Listed,
+            FailoverPolicy::LeastFailures { max_tries } => {
+                Order::LeastFailures { runs: vec![Cell::new(0); node.children.len()], max_tries }
+            }
+        };
+        let bucket = |limit: node::FailoverLimit| {
+            (RefCell::new(Bucket::new(limit.burst.min(limit.rate * 1e6), limit.burst)), limit.rate)
+        };
+        let (children, context) = (builder.children(&node.children), builder.context.clone());
+        Failover { children, order, errors: node.errors, limit: node.limit.map(bucket), gutter, context }
+    }
+
+    pub fn hashed(children: &[NodeId], tries: Arc<[Selector]>, builder: &Builder) -> Failover {
+        let all = ErrorSet::FAILOVER;
+        let errors = FailoverErrors { gets: all, updates: all, deletes: all };
+        let (children, context) = (builder.children(children), builder.context.clone());
+        Failover { children, order: Order::Hashed(tries), errors, limit: None, gutter: None, context }
+    }
+
+    /// The children to try, first to last.
+    fn tries(&self, request: &Request) -> SmallVec<[usize; 8]> {
+        let mut children: SmallVec<_> = (0..self.children.len()).collect();
+        match &self.order {
+            Order::Listed => children,
+            Order::LeastFailures { runs, max_tries } => {
+                children[1..].sort_by_key(|&child| runs[child].get());
+                children.truncate(*max_tries);
+                children
+            }
+            Order::Hashed(tries) => {
+                tries.iter().map(|each| children.swap_remove(each.pick(request.key.routing_part()))).collect()
+            }
+        }
+    }
+
+    #[inline]
+    fn first(&self, routing_key: &[u8]) -> &Handle {
+        &self.children[if let Order::Hashed(tries) = &self.order { tries[0].pick(routing_key) } else { 0 }]
+    }
+
+    /// Every child that could ever answer for the key, the first choice first.
+    fn homes(&self, request: &Request) -> SmallVec<[&Handle; 8]> {
+        match self.order {
+            Order::Hashed(_) => self.tries(request).iter().map(|&child| &self.children[child]).collect(),
+            _ => self.children.iter().collect(),
+        }
+    }
+
+    /// A delete must reach every child that a later read might.
+    fn deletes_everywhere(&self, request: &Request) -> bool {
+        request.op.class() == Class::Delete && !request.is_conditional() && self.errors.gets != ErrorSet::default()
+    }
+
+    #[inline]
+    fn fails_over(&self, request: &Request, reply: &Reply) -> bool {
+        let kind = match reply {
+            // The server is up, so its lock or counter is still the real one.
+            Reply::Failed(failure) if failure.cause == Cause::Declined && !request.only_looks() => return false,
+            Reply::Failed(failure) => kind_of(failure.cause),
+            Reply::Owed => return true,
+            _ => return false,
+        };
+        let errors = match request.op.class() {
+            Class::Read => self.errors.gets,
+            Class::Store => self.errors.updates,
+            Class::Delete => self.errors.deletes,
+            Class::Arithmetic | Class::Touch => ErrorSet::FAILOVER,
+        };
+        kind.is_some_and(|kind| errors.contains(kind))
+    }
+
+    /// Leaving a server that is known to be out is free.
+    fn within_limit(&self, reply: &Reply) -> bool {
+        let free = matches!(
+            reply.cause(),
+            None | Some(Cause::Down | Cause::ConnectError | Cause::ConnectTimeout | Cause::Shutdown)
+        );
+        free || self.limit.as_ref().is_none_or(|(bucket, _)| bucket.borrow_mut().take())
+    }
+
+    /// Whether the gutter may hold a copy that this request has outdated.
+    #[inline]
+    fn outdates_gutter(&self, request: &Request) -> bool {
+        !request.op.is_read() && self.gutter.is_some() && self.context.servers.journal.gutter.is_open()
+    }
+
+    fn delete(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
+        let mut later = request.clone();
+        if self.gutter.is_some() && (request.meta.has(b'I') || request.empties_item()) {
+            // A stale value or an empty item could stay beyond the cap.
+            b"ITx".iter().for_each(|&letter| Rc::make_mut(&mut later).meta.remove(letter));
+        }
+        let requests = std::iter::once(&request).chain(std::iter::repeat(&later));
+        let replies =
+            self.homes(&request).iter().zip(requests).map(|(child, request)| child.ask(request.clone())).collect();
+        to.after(best_delete(replies, move |reply| !self.fails_over(&request, reply)));
+    }
+
+    /// Everything after the first child's reply.
+    async fn carry_on(&self, request: Rc<Request>, mut reply: Reply) -> Result<Reply, Reply> {
+        let tries = self.tries(&request);
+        let mut failed = 0;
+        if self.fails_over(&request, &reply) {
+            let diverted = self.divert(&request).await?;
+            while self.fails_over(&request, &reply) {
+                let Some(&next) = tries.get(failed + 1) else {
+                    self.context.counters.count(Event::FailoverFailed);
+                    break;
+                };
+                if !self.within_limit(&reply) {
+                    self.context.counters.count(Event::FailoverLimited);
+                    break;
+                }
+                failed += 1;
+                reply = self.children[next].ask(diverted.clone()).await;
+                self.note_try(next, &request, &reply);
+            }
+        }
+        if request.op.is_read() {
+            return Ok(reply);
+        }
+
+        // Even `NOT_STORED` from a stand-in tells the client that no old value is left, and so does a refused set.
+        let settled = reply.is_success()
+            || request.op.writes_value() && !reply.is_error()
+            || request.replaces_value() && reply.is_declined();
+        let clear_gutter = self.outdates_gutter(&request);
+        let outdated = (0..self.children.len()).filter(|child| match tries.iter().position(|tried| tried == child) {
+            Some(place) if place < failed => settled || place > 0 && clear_gutter,
+            // A gutter that timed out may run the write at any later time.
+            Some(place) if place == failed => {
+                place > 0
+                    && clear_gutter
+                    && reply.cause().is_some_and(|cause| !matches!(cause, Cause::Down | Cause::Declined))
+            }
+            _ => settled && clear_gutter,
+        });
+        if settled && failed > 0 {
+            self.context.counters.count(Event::MissedWrite);
+        }
+        purge(outdated.map(|child| &self.children[child]), &request).await.map(|()| reply)
+    }
+
+    /// The request as the later children get it.
+    async fn divert(&self, request: &Request) -> Result<Rc<Request>, Reply> {
+        let mut diverted = Request { diverted: true, ..request.clone() };
+        if let Some(Gutter { cap, lasts }) = self.gutter {
+            let capped = |ttl: Ttl| ttl.capped(Ttl(cap as i32), unix_now());
+            diverted.map_ttl(capped);
+            if request.op == Op::LeaseGet {
+                diverted.ttl = capped(if request.ttl == Ttl::FOREVER { DEFAULT_LEASE } else { request.ttl });
+            }
+            // A read opens the window too, since other sidecars are filling the gutter meanwhile.
+            let may_store = !request.op.is_plain_get();
+            if let Some(saved) = self.context.servers.journal.gutter.extend(lasts, may_store).filter(|_| may_store) {
+                saved.await.map_err(|refusal| Failure::new(Cause::Journal, refusal))?;
+            }
+        }
+        Ok(Rc::new(diverted))
+    }
+
+    fn note_try(&self, child: usize, request: &Request, reply: &Reply) {
+        let counters = &self.context.counters;
+        counters.count(Event::Failover);
+        if self.gutter.is_some() {
+            counters.count(Event::GutterRequest);
+            if request.op.is_read() {
+                counters.count(if reply.is_success() { Event::GutterHit } else { Event::GutterMiss });
+            }
+        }
+        if let Order::LeastFailures { runs, .. } = &self.order {
+            runs[child].update(|run| if reply.is_error() { run.saturating_add(1) } else { 0 });
+        }
+    }
+}
+
+impl Route for Failover {
+    fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
+        if let Some((bucket, rate)) = &self.limit {
+            bucket.borrow_mut().add(*rate);
+        }
+        if self.deletes_everywhere(&request) {
+            return self.delete(request, to);
+        }
+        let (route, asked) = (self.clone(), request.clone());
+        let next = move |reply| {
+            if !route.fails_over(&asked, &reply) && !route.outdates_gutter(&asked) {
+                return to.send(reply);
+            }
+            to.after(async move { route.carry_on(asked, reply).await.unwrap_or_else(|error| error) });
+        };
+        self.first(request.key.routing_part()).send(request, ReplyTo::then(next));
+    }
+
+    fn first_server(&self, read: &PlainRead<'_>, client: u32) -> Option<FirstServer<'_>> {
+        // Every request adds to the limit on failovers.
+        if self.limit.is_some() { None } else { self.first(read.key).route.first_server(read, client) }
+    }
+
+    fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {
+        let when = if self.deletes_everywhere(request) { When::Always } else { When::AfterFailure };
+        when.after_first(self.homes(request), request)
+    }
+}
+
+/// The route file's name for a cause. A refusal by the journal has none, since it must reach the
+/// client, and nor has a lost datagram, since the server is still the key's home.
+fn kind_of(cause: Cause) -> Option<ErrorKind> {
+    Some(match cause {
+        Cause::Timeout => ErrorKind::Timeout,
+        Cause::ConnectTimeout => ErrorKind::ConnectTimeout,
+        Cause::ConnectError => ErrorKind::ConnectError,
+        Cause::Down => ErrorKind::Tko,
+        Cause::Busy => ErrorKind::Busy,
+        Cause::Remote | Cause::Declined => ErrorKind::RemoteError,
+        Cause::Local | Cause::BadKey => ErrorKind::LocalError,
+        Cause::TryAgain => ErrorKind::TryAgain,
+        Cause::Shutdown => ErrorKind::Shutdown,
+        Cause::Deadline => ErrorKind::DeadlineExceeded,
+        Cause::NoRoute | Cause::Other => ErrorKind::Other,
+        Cause::Journal | Cause::Lost => return None,
+    })
+}

@@ -1,0 +1,65 @@
+//! A pool's `slow_warmup`: while a server's hit rate is low, most of its reads go elsewhere.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use crate::backend::ReplyTo;
+use crate::config::node;
+use crate::metrics::Outcome;
+use crate::protocol::Request;
+use crate::route::build::Builder;
+use crate::route::{Handle, Hop, Route, When};
+
+pub struct SlowWarmUp {
+    child: Handle,
+    failover: Handle,
+    settings: node::SlowWarmUp,
+    hits: Cell<u64>,
+    misses: Cell<u64>,
+    cold: Cell<bool>,
+}
+
+impl SlowWarmUp {
+    pub fn new(node: &node::SlowWarmUp, builder: &Builder) -> SlowWarmUp {
+        let (child, failover) = (builder.child(node.child), builder.child(node.failover));
+        SlowWarmUp {
+            child,
+            failover,
+            settings: node.clone(),
+            hits: Cell::new(0),
+            misses: Cell::new(0),
+            cold: Cell::new(false),
+        }
+    }
+
+    fn spares_server(&self) -> bool {
+        let node::SlowWarmUp { enable_threshold, disable_threshold, start, step, min_requests, .. } = self.settings;
+        let requests = self.hits.get() + self.misses.get();
+        let hit_rate = if requests < min_requests { 1.0 } else { self.hits.get() as f64 / requests as f64 };
+        self.cold.update(|cold| hit_rate < if cold { disable_threshold } else { enable_threshold });
+        self.cold.get() && fastrand::f64() >= start + step * hit_rate
+    }
+}
+
+impl Route for SlowWarmUp {
+    fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
+        if request.op.is_read() && self.spares_server() {
+            return self.failover.send(request, to);
+        }
+        let (route, op) = (self.clone(), request.op);
+        let count = move |reply| {
+            match Outcome::of(op, &reply) {
+                Ok(Outcome::Found | Outcome::Deleted | Outcome::Touched) => route.hits.update(|hits| hits + 1),
+                Ok(Outcome::NotFound) => route.misses.update(|misses| misses + 1),
+                _ => {}
+            }
+            reply
+        };
+        self.child.send(request, to.map(count));
+    }
+
+    fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {
+        When::Sometimes
+            .after_first([&self.child].into_iter().chain(request.op.is_read().then_some(&self.failover)), request)
+    }
+}

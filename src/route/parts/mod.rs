@@ -1,0 +1,7 @@
+//! What several routes are made of. None of these is a route itself.
+
+pub mod bucket;
+pub mod fan_out;
+pub mod purge;
+pub mod recent;
+pub mod vote;

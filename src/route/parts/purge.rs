@@ -1,0 +1,76 @@
+//! Removing the copies that a write did not reach.
+
+use std::rc::Rc;
+
+use futures::future::join_all;
+
+use crate::backend::ReplyTo;
+use crate::protocol::{Cause, Key, Reply, Request};
+use crate::route::server::Server;
+use crate::route::{Handle, When};
+
+/// A server that a request could reach.
+pub struct Reached<'a> {
+    pub server: &'a Server,
+    /// As the server has it.
+    pub key: Key,
+    /// Whether the request is on its way there as soon as it has been sent.
+    pub at_once: bool,
+}
+
+impl Handle {
+    pub fn reach(&self, request: &Rc<Request>, visit: &mut dyn FnMut(Reached)) {
+        let at_once = self.route.sends_at_once(request);
+        if let Some(server) = self.route.as_server() {
+            return visit(Reached { server, key: server.key_of(request), at_once });
+        }
+        for hop in self.route.hops(request) {
+            let at_once = at_once && !matches!(hop.when, When::AfterFailure | When::AfterMiss);
+            hop.child.reach(&hop.request, &mut |below| visit(Reached { at_once: at_once && below.at_once, ..below }));
+        }
+    }
+
+    /// Whether a command that is sent after this one could get to a server before it.
+    pub fn may_be_overtaken(&self, request: &Rc<Request>) -> bool {
+        let mut at_once = true;
+        self.reach(request, &mut |reached| at_once &= reached.at_once);
+        !at_once
+    }
+}
+
+/// Deletes the key wherever `request` could have put it under these children. A server that does
+/// not confirm is owed the delete; if even that fails, the error is the reply that says so.
+pub async fn purge<'a>(children: impl IntoIterator<Item = &'a Handle>, request: &Rc<Request>) -> Result<(), Reply> {
+    let mut replies = Vec::new();
+    for child in children {
+        child.reach(request, &mut |Reached { server, key, .. }| {
+            let (to, reply) = ReplyTo::future();
+            server.forward(Rc::new(Request::delete(key)), to);
+            replies.push(reply);
+        });
+    }
+    unrecorded(&join_all(replies).await)
+}
+
+/// Fails if a server missed a delete that the journal then refused. No other reply may hide that.
+pub fn unrecorded<'a>(replies: impl IntoIterator<Item = &'a Reply>) -> Result<(), Reply> {
+    replies.into_iter().find(|reply| reply.cause() == Some(Cause::Journal)).map_or(Ok(()), |reply| Err(reply.clone()))
+}
+
+/// Deletes on every child at once. It is `DELETED` if any child had the key.
+pub fn delete_on_all(children: &[&Handle], request: &Rc<Request>) -> impl Future<Output = Reply> + use<> {
+    best_delete(children.iter().map(|child| child.ask(request.clone())).collect(), Reply::is_success)
+}
+
+/// Waits for all, and gives the first reply that is `preferred`, or else the best that there is.
+pub async fn best_delete(replies: Vec<impl Future<Output = Reply>>, preferred: impl Fn(&Reply) -> bool) -> Reply {
+    let replies = join_all(replies).await;
+    let rank = |reply: &&Reply| (!preferred(reply), reply.is_error(), **reply == Reply::Owed);
+    // A server that has refused the delete is owed nothing, and still has the value.
+    let refusal = replies.iter().find(|reply| matches!(reply, Reply::Refused(_)) || reply.is_declined());
+    unrecorded(&replies)
+        .err()
+        .or(refusal.cloned())
+        .or_else(|| replies.iter().min_by_key(rank).cloned())
+        .unwrap_or(Reply::MISS)
+}

@@ -1,0 +1,4 @@
+//! Routes that keep several copies of a key.
+
+pub mod all;
+pub mod key_split;

@@ -1,0 +1,36 @@
+//! `ModifyExptimeRoute`: sets or caps the lifetime of what is stored.
+
+use std::rc::Rc;
+
+use crate::backend::ReplyTo;
+use crate::config::node::{self, ExptimeAction};
+use crate::protocol::{Class, Request, Ttl, unix_now};
+use crate::route::build::Builder;
+use crate::route::{Handle, Hop, Route};
+
+pub struct ModifyExptime {
+    child: Handle,
+    action: ExptimeAction,
+}
+
+impl ModifyExptime {
+    pub fn new(node: &node::ModifyExptime, builder: &Builder) -> ModifyExptime {
+        ModifyExptime { child: builder.child(node.child), action: node.action }
+    }
+}
+
+impl Route for ModifyExptime {
+    fn send(self: Rc<Self>, mut request: Rc<Request>, to: ReplyTo) {
+        if !request.op.is_plain_get() && request.op.class() != Class::Delete {
+            Rc::make_mut(&mut request).map_ttl(|ttl| match self.action {
+                ExptimeAction::Set(seconds) => Ttl(seconds),
+                ExptimeAction::Min(seconds) => ttl.capped(Ttl(seconds), unix_now()),
+            });
+        }
+        self.child.send(request, to);
+    }
+
+    fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {
+        self.child.only_hop(request)
+    }
+}

@@ -1,0 +1,5 @@
+//! Routes for trying out an application or a pool: copied traffic, added delay and made-up replies.
+
+pub mod latency;
+pub mod shadow;
+pub mod terminal;
