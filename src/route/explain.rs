@@ -4,7 +4,9 @@ use std::fmt::Write;
 
 use indexmap::IndexMap;
 
-use super::{Path, Router, When};
+use super::handle::When;
+use super::path::Path;
+use super::router::Router;
 use crate::config::{Node, Plan};
 use crate::protocol::{Key, Op, Request};
 

@@ -1,35 +1,8 @@
 //! Where a request could go, as a tree that can be drawn.
 
-use std::rc::Rc;
-
-use super::{Handle, Hop};
+use super::handle::{Hop, When};
 use crate::config::NodeId;
-use crate::protocol::{Key, Request};
-
-/// When a request takes a hop.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum When {
-    Always,
-    /// By chance or by load, as one of several.
-    Sometimes,
-    AfterFailure,
-    /// After a miss or a failure.
-    AfterMiss,
-    /// Always, with no say in the reply.
-    Background,
-}
-
-impl When {
-    /// The hops of a route that always sends to its first child, and to the others at this time.
-    pub(super) fn after_first<'a>(
-        self,
-        children: impl IntoIterator<Item = &'a Handle>,
-        request: &Rc<Request>,
-    ) -> Vec<Hop> {
-        let times = std::iter::once(When::Always).chain(std::iter::repeat(self));
-        children.into_iter().zip(times).map(|(child, when)| child.hop(when, request)).collect()
-    }
-}
+use crate::protocol::Key;
 
 pub struct Path {
     pub node: NodeId,
@@ -43,7 +16,7 @@ pub struct Path {
 
 impl From<Hop> for Path {
     fn from(Hop { when, child, request }: Hop) -> Path {
-        let server = child.route.as_server();
+        let server = child.route.as_leaf();
         Path {
             node: child.id,
             when,

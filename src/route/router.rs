@@ -8,8 +8,10 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::build::build;
+use super::context::{Context, Settings};
+use super::handle::{Handle, When};
+use super::path::Path;
 use super::traits::has_second_step;
-use super::{Context, Handle, Path, Settings, When};
 use crate::backend::{self, Links, OldWrites, ReplyTo, Servers};
 use crate::config::Plan;
 use crate::journal::{self, Journal, Overflow};

@@ -1,25 +1,8 @@
 //! What the routes above a server ask of it, worked out once from the plan.
 
+use super::leaf::ServerTraits;
 use crate::config::node::{Balance, FailoverKind};
 use crate::config::{Node, NodeId, Plan};
-
-#[derive(Clone, Copy, Default)]
-pub struct ServerTraits {
-    /// It can answer for keys that another server answers for too, so its CAS values need a tag.
-    pub stands_in: bool,
-    /// It holds placeholders of leases.
-    pub placeholders: bool,
-    /// It holds deleted values that are kept as stale.
-    pub stale_values: bool,
-}
-
-impl ServerTraits {
-    fn add(&mut self, other: ServerTraits) {
-        self.stands_in |= other.stands_in;
-        self.placeholders |= other.placeholders;
-        self.stale_values |= other.stale_values;
-    }
-}
 
 /// The traits of each of the plan's servers.
 pub fn of_servers(plan: &Plan) -> Vec<ServerTraits> {

@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use super::traits::{self, ServerTraits};
+use super::leaf::ServerTraits;
+use super::traits;
 use crate::backend::Servers;
 use crate::config::{Node, Plan};
 use crate::metrics::{Warning, WarningKind};

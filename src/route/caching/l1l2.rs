@@ -7,9 +7,9 @@ use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::protocol::translate::{is_hidden, reply_with, revealing};
 use crate::protocol::{Cause, Class, Item, Op, Reply, Request, Ttl};
-use crate::route::build::Builder;
+use crate::route::builder::Builder;
+use crate::route::handle::{Handle, Hop, Route, When};
 use crate::route::parts::purge::delete_on_all;
-use crate::route::{Handle, Hop, Route, When};
 
 /// Marks the item that stands in L1 for a key that L2 lacks.
 const NEGATIVE_FLAG: u32 = 0x10000;

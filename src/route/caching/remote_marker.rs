@@ -10,8 +10,9 @@ use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::metrics::Event;
 use crate::protocol::{Class, Key, Op, PlainRead, Reply, Request, Ttl, unix_now};
-use crate::route::build::Builder;
-use crate::route::{Context, FirstServer, Handle, Hop, Route, When};
+use crate::route::builder::Builder;
+use crate::route::context::Context;
+use crate::route::handle::{FirstServer, Handle, Hop, Route, When};
 
 pub struct RemoteMarker {
     child: Handle,

@@ -11,9 +11,10 @@ use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::metrics::Event;
 use crate::protocol::{Cause, Class, Flags, Item, Key, Op, Reply, Request, Ttl, unix_now};
-use crate::route::build::Builder;
+use crate::route::builder::Builder;
+use crate::route::context::Context;
+use crate::route::handle::{Handle, Hop, Route, When};
 use crate::route::parts::purge::delete_on_all;
-use crate::route::{Context, Handle, Hop, Route, When};
 
 pub struct WarmUp {
     cold: Handle,

@@ -9,8 +9,8 @@ use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::hash::Selector;
 use crate::protocol::{PlainRead, Request};
-use crate::route::build::Builder;
-use crate::route::{FirstServer, Handle, Hop, Route};
+use crate::route::builder::Builder;
+use crate::route::handle::{FirstServer, Handle, Hop, Route};
 
 pub struct Hash {
     children: Vec<Handle>,

@@ -5,8 +5,8 @@ use std::rc::Rc;
 use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::protocol::{Cause, Failure, Op, PlainRead, Request};
-use crate::route::build::Builder;
-use crate::route::{FirstServer, Handle, Hop, Route};
+use crate::route::builder::Builder;
+use crate::route::handle::{FirstServer, Handle, Hop, Route};
 
 pub struct OperationSelector {
     children: [Option<Handle>; Op::ALL.len()],

@@ -5,8 +5,8 @@ use std::rc::Rc;
 use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::protocol::{Cause, Failure, PlainRead, Request};
-use crate::route::build::Builder;
-use crate::route::{FirstServer, Handle, Hop, Route};
+use crate::route::builder::Builder;
+use crate::route::handle::{FirstServer, Handle, Hop, Route};
 
 const NO_POLICY: Failure = Failure::fixed(Cause::NoRoute, "no policy matches the key, and there is no wildcard");
 

@@ -5,9 +5,9 @@ use std::rc::Rc;
 use crate::backend::ReplyTo;
 use crate::config::node::{Balance, LoadBalancer};
 use crate::protocol::Request;
-use crate::route::build::Builder;
+use crate::route::builder::Builder;
 use crate::route::failing_over::failover::Failover;
-use crate::route::{Handle, Hop, Route, When};
+use crate::route::handle::{Handle, Hop, Route, When};
 
 pub struct Random(pub Vec<Handle>);
 

@@ -6,9 +6,10 @@ use crate::backend::ReplyTo;
 use crate::config::node::{self, AllMode};
 use crate::config::{Node, RoutingPrefix};
 use crate::protocol::{Cause, Failure, Key, PlainRead, Request};
-use crate::route::build::Builder;
+use crate::route::builder::Builder;
+use crate::route::context::Context;
+use crate::route::handle::{FirstServer, Handle, Hop, Route, When};
 use crate::route::parts::fan_out::fan_out;
-use crate::route::{Context, FirstServer, Handle, Hop, Route, When};
 
 const NO_ROUTE: Failure = Failure::fixed(Cause::NoRoute, "no route matches the key's routing prefix");
 

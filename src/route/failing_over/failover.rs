@@ -15,11 +15,12 @@ use crate::config::{ErrorKind, ErrorSet, NodeId};
 use crate::hash::Selector;
 use crate::metrics::Event;
 use crate::protocol::{Cause, Class, Failure, Op, PlainRead, Reply, Request, Ttl, unix_now};
-use crate::route::build::Builder;
+use crate::route::builder::Builder;
+use crate::route::context::Context;
+use crate::route::handle::{FirstServer, Handle, Hop, Route, When};
+use crate::route::leaf::DEFAULT_LEASE;
 use crate::route::parts::bucket::Bucket;
 use crate::route::parts::purge::{best_delete, purge};
-use crate::route::server::DEFAULT_LEASE;
-use crate::route::{Context, FirstServer, Handle, Hop, Route, When};
 
 pub struct Failover {
     children: Vec<Handle>,

@@ -5,10 +5,10 @@ use std::rc::Rc;
 use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::protocol::{Class, PlainRead, Reply, Request};
-use crate::route::build::Builder;
+use crate::route::builder::Builder;
+use crate::route::handle::{FirstServer, Handle, Hop, Route, When};
 use crate::route::parts::purge::delete_on_all;
 use crate::route::parts::vote::severity;
-use crate::route::{FirstServer, Handle, Hop, Route, When};
 
 pub struct MissFailover {
     children: Vec<Handle>,

@@ -5,8 +5,8 @@ use std::rc::Rc;
 use crate::backend::ReplyTo;
 use crate::config::node::{self, Condition, Rule};
 use crate::protocol::{Class, Op, Request};
-use crate::route::build::Builder;
-use crate::route::{Handle, Hop, Route};
+use crate::route::builder::Builder;
+use crate::route::handle::{Handle, Hop, Route};
 
 pub struct Blackhole {
     child: Handle,

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::protocol::{Class, Failure, Request};
-use crate::route::build::Builder;
-use crate::route::{Handle, Hop, Route};
+use crate::route::builder::Builder;
+use crate::route::handle::{Handle, Hop, Route};
 
 const MAX_WAITING: usize = 100_000;
 const MAX_WAITING_BYTES: usize = 128 << 20;

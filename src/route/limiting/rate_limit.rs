@@ -8,9 +8,10 @@ use crate::backend::ReplyTo;
 use crate::config::node::{self, Rate};
 use crate::metrics::Event;
 use crate::protocol::{Class, Request};
-use crate::route::build::Builder;
+use crate::route::builder::Builder;
+use crate::route::context::Context;
+use crate::route::handle::{Handle, Hop, Route, When};
 use crate::route::parts::bucket::Bucket;
-use crate::route::{Context, Handle, Hop, Route, When};
 
 pub struct RateLimit {
     child: Handle,

@@ -7,8 +7,8 @@ use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::metrics::Outcome;
 use crate::protocol::Request;
-use crate::route::build::Builder;
-use crate::route::{Handle, Hop, Route, When};
+use crate::route::builder::Builder;
+use crate::route::handle::{Handle, Hop, Route, When};
 
 pub struct SlowWarmUp {
     child: Handle,

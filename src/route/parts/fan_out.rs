@@ -18,7 +18,8 @@ use crate::backend::{ReplyTo, Unconfirmed};
 use crate::config::node::AllMode;
 use crate::metrics::Event;
 use crate::protocol::{Class, Op, Reply, Request};
-use crate::route::{Context, Handle};
+use crate::route::context::Context;
+use crate::route::handle::Handle;
 
 type Target = (Handle, Rc<Request>);
 

@@ -2,6 +2,7 @@
 
 pub mod bucket;
 pub mod fan_out;
+pub mod misses;
 pub mod purge;
 pub mod recent;
 pub mod vote;

@@ -6,12 +6,12 @@ use futures::future::join_all;
 
 use crate::backend::ReplyTo;
 use crate::protocol::{Cause, Key, Reply, Request};
-use crate::route::server::Server;
-use crate::route::{Handle, When};
+use crate::route::handle::{Handle, When};
+use crate::route::leaf::Leaf;
 
 /// A server that a request could reach.
 pub struct Reached<'a> {
-    pub server: &'a Server,
+    pub server: &'a Leaf,
     /// As the server has it.
     pub key: Key,
     /// Whether the request is on its way there as soon as it has been sent.
@@ -21,7 +21,7 @@ pub struct Reached<'a> {
 impl Handle {
     pub fn reach(&self, request: &Rc<Request>, visit: &mut dyn FnMut(Reached)) {
         let at_once = self.route.sends_at_once(request);
-        if let Some(server) = self.route.as_server() {
+        if let Some(server) = self.route.as_leaf() {
             return visit(Reached { server, key: server.key_of(request), at_once });
         }
         for hop in self.route.hops(request) {

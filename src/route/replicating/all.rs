@@ -6,9 +6,10 @@ use std::rc::Rc;
 use crate::backend::ReplyTo;
 use crate::config::node::{self, AllMode};
 use crate::protocol::Request;
-use crate::route::build::Builder;
+use crate::route::builder::Builder;
+use crate::route::context::Context;
+use crate::route::handle::{Handle, Hop, Route, When};
 use crate::route::parts::fan_out::fan_out;
-use crate::route::{Context, Handle, Hop, Route, When};
 
 pub struct All {
     children: Vec<Handle>,

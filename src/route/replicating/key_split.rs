@@ -8,9 +8,10 @@ use futures::stream::FuturesUnordered;
 use crate::backend::ReplyTo;
 use crate::config::node::{self, AllMode};
 use crate::protocol::{Key, Op, Reply, Request};
-use crate::route::build::Builder;
+use crate::route::builder::Builder;
+use crate::route::context::Context;
+use crate::route::handle::{Handle, Hop, Route, When};
 use crate::route::parts::fan_out::fan_out;
-use crate::route::{Context, Handle, Hop, Route, When};
 
 pub struct KeySplit {
     child: Handle,

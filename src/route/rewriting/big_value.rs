@@ -15,9 +15,9 @@ use crate::config::node;
 use crate::hash::key_hash;
 use crate::protocol::translate::{reply_with, revealing};
 use crate::protocol::{Class, Failure, Item, Key, Op, Reply, Request, Ttl};
-use crate::route::build::Builder;
+use crate::route::builder::Builder;
+use crate::route::handle::{Handle, Hop, Route};
 use crate::route::parts::vote::severity;
-use crate::route::{Handle, Hop, Route};
 
 /// Marks an index.
 const INDEX_FLAG: u32 = 0x8000;

@@ -5,8 +5,8 @@ use std::rc::Rc;
 use crate::backend::ReplyTo;
 use crate::config::node::{self, ExptimeAction};
 use crate::protocol::{Class, Request, Ttl, unix_now};
-use crate::route::build::Builder;
-use crate::route::{Handle, Hop, Route};
+use crate::route::builder::Builder;
+use crate::route::handle::{Handle, Hop, Route};
 
 pub struct ModifyExptime {
     child: Handle,

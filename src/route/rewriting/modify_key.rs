@@ -5,8 +5,8 @@ use std::rc::Rc;
 use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::protocol::{Key, Request};
-use crate::route::build::Builder;
-use crate::route::{Handle, Hop, Route};
+use crate::route::builder::Builder;
+use crate::route::handle::{Handle, Hop, Route};
 
 pub struct ModifyKey {
     child: Handle,

@@ -25,7 +25,7 @@ enum Look {
 impl Server {
     /// A get that can tell a stale value, which the text protocol cannot.
     pub(super) fn get_fresh(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
-        let link = self.link.clone();
+        let link = self.leaf.link.clone();
         link.send(
             Rc::new(to_meta(&request)),
             to.map(move |reply| {
@@ -41,7 +41,7 @@ impl Server {
             && meta.has(b'W')
             && let Some(cas) = meta.number(b'c')
         {
-            self.link.send(Rc::new(request.meta_step(Op::Md, Flags::of("I").with(b'C', cas))), ReplyTo::Nobody);
+            self.leaf.link.send(Rc::new(request.meta_step(Op::Md, Flags::of("I").with(b'C', cas))), ReplyTo::Nobody);
         }
     }
 

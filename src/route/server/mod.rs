@@ -9,29 +9,24 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 
-use super::build::Builder;
-use super::traits::ServerTraits;
-use super::{Context, FirstServer, Hop, Route};
-use crate::backend::{Link, ReplyTo};
+use super::builder::Builder;
+use super::context::Context;
+use super::handle::{FirstServer, Hop, Route};
+use super::leaf::{Leaf, ServerTraits};
+use crate::backend::ReplyTo;
 use crate::config::ServerId;
 use crate::protocol::translate::{from_meta, to_meta};
-use crate::protocol::{Cause, Class, Failure, Key, Op, PlainRead, Reply, Request};
-pub use lease::DEFAULT_LEASE;
+use crate::protocol::{Cause, Class, Failure, Op, PlainRead, Reply, Request};
 use tag::Tag;
 
 /// No route may stand in for this: the pool's real servers would keep their old values.
 const NOBODY_TO_OWE: Failure = Failure::fixed(Cause::Journal, "DNS has named no server of the pool yet");
 
 pub struct Server {
-    pub link: Rc<Link>,
-    keep_routing_prefix: bool,
-    /// Whether deletes that it misses are owed to it.
-    pub journal: bool,
+    leaf: Leaf,
     traits: ServerTraits,
     tag: Tag,
     context: Rc<Context>,
-    /// The reply that the next request has had already, by going straight to the link.
-    pub returned: Cell<Option<Reply>>,
 }
 
 impl Server {
@@ -49,30 +44,9 @@ impl Server {
         }
         Server {
             tag: Tag::of(link.name()),
-            link,
-            keep_routing_prefix,
-            journal,
+            leaf: Leaf { link, keep_routing_prefix, journal, returned: Cell::new(None) },
             traits,
             context,
-            returned: Cell::new(None),
-        }
-    }
-
-    /// The key as the server has it.
-    pub fn key_of(&self, request: &Request) -> Key {
-        match &request.prefix {
-            Some(prefix) if self.keep_routing_prefix => Key::joined(&[prefix, &request.key]),
-            _ => request.key.clone(),
-        }
-    }
-
-    /// Sends a command that memcached knows, as it is.
-    #[inline]
-    pub fn forward(&self, request: Rc<Request>, to: ReplyTo) {
-        if self.journal && request.op.class() == Class::Delete {
-            self.link.send_or_owe(request, to);
-        } else {
-            self.link.send(request, to);
         }
     }
 
@@ -87,9 +61,9 @@ impl Server {
             Rc::make_mut(&mut request).meta.remove(b'k');
         }
         if request.op.is_meta() || request.meta.is_empty() && request.key.is_spellable() {
-            return self.forward(request, to);
+            return self.leaf.forward(request, to);
         }
-        self.forward(Rc::new(to_meta(&request)), to.map(move |reply| from_meta(&request, reply)));
+        self.leaf.forward(Rc::new(to_meta(&request)), to.map(move |reply| from_meta(&request, reply)));
     }
 
     async fn ask(&self, request: impl Into<Rc<Request>>) -> Reply {
@@ -103,7 +77,7 @@ impl Server {
         let op = request.op;
         let needs_no_look = op.is_meta() || op.is_plain_get() || matches!(op, Op::Set | Op::Delete | Op::LeaseSet);
         let keeps_cas = request.empties_item() && !request.meta.has(b'I');
-        (!needs_no_look || keeps_cas) && self.has_placeholders() && !self.link.lacks_meta()
+        (!needs_no_look || keeps_cas) && self.has_placeholders() && !self.leaf.link.lacks_meta()
     }
 
     #[inline]
@@ -112,11 +86,11 @@ impl Server {
     }
 
     fn adapt(self: Rc<Self>, mut request: Rc<Request>, mut to: ReplyTo) {
-        if !request.op.is_read() && self.link.is_unresolved() {
+        if !request.op.is_read() && self.leaf.link.is_unresolved() {
             return to.send(NOBODY_TO_OWE.into());
         }
-        if self.keep_routing_prefix && request.prefix.is_some() {
-            request = Rc::new(request.with_key(self.key_of(&request)));
+        if self.leaf.keep_routing_prefix && request.prefix.is_some() {
+            request = Rc::new(request.with_key(self.leaf.key_of(&request)));
         }
         if self.traits.stands_in {
             to = self.tag.apply(&mut request, to);
@@ -133,7 +107,9 @@ impl Server {
     #[inline]
     fn dispatch(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
         match request.op {
-            Op::Get | Op::Gets if self.traits.stale_values && !self.link.lacks_meta() => self.get_fresh(request, to),
+            Op::Get | Op::Gets if self.traits.stale_values && !self.leaf.link.lacks_meta() => {
+                self.get_fresh(request, to)
+            }
             Op::Get | Op::Gets | Op::Set | Op::Delete => self.translate(request, to),
             Op::LeaseGet => self.lease_get(&request, to),
             Op::LeaseSet => self.lease_set(request, to),
@@ -146,7 +122,7 @@ impl Server {
 
 impl Route for Server {
     fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
-        match self.returned.take() {
+        match self.leaf.returned.take() {
             Some(reply) => to.send(reply),
             None => self.adapt(request, to),
         }
@@ -154,7 +130,7 @@ impl Route for Server {
 
     fn first_server(&self, read: &PlainRead<'_>, _client: u32) -> Option<FirstServer<'_>> {
         (!(self.traits.stale_values || self.traits.stands_in && read.wants_cas()))
-            .then_some(FirstServer { server: self, sees_misses: false })
+            .then_some(FirstServer { server: &self.leaf, sees_misses: false })
     }
 
     fn hops(&self, _: &Rc<Request>) -> Vec<Hop> {
@@ -165,7 +141,7 @@ impl Route for Server {
         !self.guards(request) && !self.asks_for_room(request)
     }
 
-    fn as_server(&self) -> Option<&Server> {
-        Some(self)
+    fn as_leaf(&self) -> Option<&Leaf> {
+        Some(&self.leaf)
     }
 }

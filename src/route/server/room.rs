@@ -17,7 +17,7 @@ impl Server {
     pub(super) fn asks_for_room(&self, request: &Request) -> bool {
         let becomes_ms = request.is_translated_update() && request.routed_as != Op::Set
             || matches!(request.op, Op::Replace | Op::Append | Op::Prepend) && self.guards(request);
-        becomes_ms && self.link.is_known_to(|server| server.may_lack_room(request)) != Some(false)
+        becomes_ms && self.leaf.link.is_known_to(|server| server.may_lack_room(request)) != Some(false)
     }
 
     /// The question is a `cas` of the same size, with a CAS that no item has.
@@ -27,7 +27,7 @@ impl Server {
             if request.key.is_spellable() { request.key.clone() } else { Key::new(&vec![b'-'; request.key.len()]) };
         let (client_flags, value) = (request.client_flags, request.value.clone());
         let question = Request { key, client_flags, value, ..request.sibling(Op::Cas) };
-        let link = self.link.clone();
+        let link = self.leaf.link.clone();
         let next = move |answer: Reply| {
             if !answer.is_error() {
                 return self.dispatch(request, to);
@@ -45,16 +45,16 @@ impl Server {
     pub(super) fn remove_old_if_too_large(self: &Rc<Self>, request: &Rc<Request>, to: ReplyTo) -> ReplyTo {
         if request.value.len() <= ALWAYS_FITS
             || !request.replaces_value()
-            || self.link.is_known_to(|server| server.is_too_large(request)) != Some(true)
+            || self.leaf.link.is_known_to(|server| server.is_too_large(request)) != Some(true)
         {
             return to;
         }
         let (server, delete) = (self.clone(), Rc::new(Request::delete(request.key.clone())));
         ReplyTo::then(move |reply| match reply.cause() {
             None | Some(Cause::BadKey) => to.send(reply),
-            Some(_) => {
-                server.forward(delete, to.map(|deleted| if deleted.is_error() { deleted } else { Reply::TOO_LARGE }))
-            }
+            Some(_) => server
+                .leaf
+                .forward(delete, to.map(|deleted| if deleted.is_error() { deleted } else { Reply::TOO_LARGE })),
         })
     }
 }

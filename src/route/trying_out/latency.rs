@@ -9,8 +9,8 @@ use tokio::time::{Instant, sleep_until};
 use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::protocol::Request;
-use crate::route::build::Builder;
-use crate::route::{Handle, Hop, Route};
+use crate::route::builder::Builder;
+use crate::route::handle::{Handle, Hop, Route};
 
 /// A route above may answer for the requests that wait here, so that no client's limit covers them.
 const MAX_BYTES: usize = 128 << 20;

@@ -8,9 +8,10 @@ use crate::config::node::{self, ShadowKeys, ShadowTarget};
 use crate::hash::key_hash;
 use crate::metrics::Event;
 use crate::protocol::{Op, Reply, Request};
-use crate::route::build::Builder;
+use crate::route::builder::Builder;
+use crate::route::context::Context;
+use crate::route::handle::{Handle, Hop, Route, When};
 use crate::route::parts::recent::Recent;
-use crate::route::{Context, Handle, Hop, Route, When};
 
 const MAX_TOKENS: usize = 1024;
 

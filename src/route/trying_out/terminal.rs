@@ -6,7 +6,8 @@ use crate::backend::ReplyTo;
 use crate::config::{ErrorKind, node};
 use crate::metrics::Event;
 use crate::protocol::{Cause, Failure, Reply, Request};
-use crate::route::{Context, Hop, Route};
+use crate::route::context::Context;
+use crate::route::handle::{Hop, Route};
 
 pub enum Terminal {
     Null,

@@ -3,6 +3,7 @@
 //! The lease itself lives in memcached, and is taken at the server's leaf. This route says how
 //! long leases and stale values last, and can take leases for clients that know nothing of them.
 
+mod taker;
 mod transparent;
 mod waiting;
 
@@ -11,9 +12,8 @@ use std::rc::Rc;
 use crate::backend::ReplyTo;
 use crate::config::node;
 use crate::protocol::{Op, PlainRead, Request, Ttl, unix_now};
-use crate::route::build::Builder;
-use crate::route::{FirstServer, Handle, Hop, Route};
-pub use transparent::Misses;
+use crate::route::builder::Builder;
+use crate::route::handle::{FirstServer, Handle, Hop, Route};
 use transparent::Transparent;
 
 pub struct Lease {
@@ -56,7 +56,7 @@ impl Route for Lease {
         match &self.transparent {
             // A hit ends this client's miss of the same key.
             Some(transparent) if read.op != Op::Mg => {
-                (!transparent.has_missed(client, read.digest)).then(|| first.seeing_misses())
+                (!transparent.taker.has_missed(client, read.digest)).then(|| first.seeing_misses())
             }
             _ => Some(first),
         }

@@ -8,10 +8,11 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::transparent::Transparent;
+use super::taker::Taker;
 use crate::backend::ReplyTo;
 use crate::metrics::Event;
 use crate::protocol::{Item, Reply, Request};
+use crate::route::context::Context;
 use crate::route::parts::recent::Recent;
 
 /// For each route and worker. Beyond it, a get misses at once.
@@ -26,10 +27,11 @@ pub struct Waiting {
     /// For each client, the command whose wait last ran out. A get for many keys is routed a window
     /// at a time, and must not wait afresh for each.
     spent: RefCell<Recent<u32, u32>>,
+    context: Rc<Context>,
 }
 
 #[derive(Default)]
-struct Queue {
+pub struct Queue {
     /// Oldest first.
     waiters: RefCell<Vec<Waiter>>,
     filled: Notify,
@@ -42,12 +44,13 @@ struct Waiter {
 }
 
 impl Waiting {
-    pub fn new(longest: Duration) -> Waiting {
+    pub fn new(longest: Duration, context: Rc<Context>) -> Waiting {
         Waiting {
             longest,
             keys: RefCell::default(),
             waiters: Cell::new(0),
             spent: RefCell::new(Recent::new(MAX_WAITERS)),
+            context,
         }
     }
 
@@ -61,30 +64,24 @@ impl Waiting {
     fn is_spent(&self, request: &Request) -> bool {
         self.spent.borrow().get(&request.origin.client) == Some(&request.origin.command)
     }
-}
 
-fn whole_key(request: &Request) -> Vec<u8> {
-    [request.prefix.as_deref().unwrap_or_default(), &request.key].concat()
-}
-
-impl Transparent {
-    pub(super) fn wait(self: Rc<Self>, request: Rc<Request>, token: u64, to: ReplyTo) {
-        let (waiting, now) = (&self.waiting, Instant::now());
-        if waiting.longest.is_zero() || waiting.waiters.get() >= MAX_WAITERS || waiting.is_spent(&request) {
-            return self.answer(&request, Reply::Lease { item: Item::new("", 0, token), granted: false }, to);
+    /// Puts a get in line, or answers it if it may not wait. Returns the key's queue if that is new,
+    /// and the caller then has to [`poll`](Self::poll) it.
+    pub fn join(&self, taker: &Taker, request: &Rc<Request>, token: u64, to: ReplyTo) -> Option<Rc<Queue>> {
+        let now = Instant::now();
+        if self.longest.is_zero() || self.waiters.get() >= MAX_WAITERS || self.is_spent(request) {
+            taker.answer(request, Reply::Lease { item: Item::new("", 0, token), granted: false }, to);
+            return None;
         }
         self.context.counters.count(Event::LeaseWait);
-        waiting.waiters.update(|waiters| waiters + 1);
-        let mut keys = waiting.keys.borrow_mut();
-        let queue = keys.entry(whole_key(&request)).or_insert_with(|| {
-            let queue = Rc::new(Queue::default());
-            crate::net::spawn(self.clone().poll(request.clone(), queue.clone()));
-            queue
-        });
-        queue.waiters.borrow_mut().push(Waiter { request, to, deadline: now + waiting.longest });
+        self.waiters.update(|waiters| waiters + 1);
+        let (mut keys, mut new) = (self.keys.borrow_mut(), None);
+        let queue = keys.entry(whole_key(request)).or_insert_with(|| new.insert(Rc::<Queue>::default()).clone());
+        queue.waiters.borrow_mut().push(Waiter { request: request.clone(), to, deadline: now + self.longest });
+        new
     }
 
-    async fn poll(self: Rc<Self>, get: Rc<Request>, queue: Rc<Queue>) {
+    pub async fn poll(&self, taker: &Taker, get: &Request, queue: &Queue) {
         let mut pause = FIRST_POLL;
         let first_deadline = || queue.waiters.borrow().first().map(|waiter| waiter.deadline);
         while let Some(deadline) = first_deadline() {
@@ -92,33 +89,37 @@ impl Transparent {
             pause = (pause * 2).min(SLOWEST_POLL);
             // Only those who were here before the poll left may have its answer.
             let waiters = queue.waiters.take();
-            let reply = self.child.ask(self.taking_lease(&get)).await;
-            let mut still_waiting = self.hand_out(waiters, reply);
+            let reply = taker.child.ask(taker.taking_lease(get)).await;
+            let mut still_waiting = self.hand_out(taker, waiters, reply);
             still_waiting.append(&mut queue.waiters.borrow_mut());
             queue.waiters.replace(still_waiting);
         }
-        self.waiting.keys.borrow_mut().remove(&whole_key(&get));
+        self.keys.borrow_mut().remove(&whole_key(get));
     }
 
     /// Returns those who go on waiting.
-    fn hand_out(&self, waiters: Vec<Waiter>, reply: Reply) -> Vec<Waiter> {
+    fn hand_out(&self, taker: &Taker, waiters: Vec<Waiter>, reply: Reply) -> Vec<Waiter> {
         let (now, mut still_waiting) = (Instant::now(), Vec::new());
         for (place, waiter) in waiters.into_iter().enumerate() {
             if let Reply::Lease { item, granted } = &reply {
                 // If the holder is gone, the first in line takes over.
-                let may_fill = *granted && place == 0 || self.has_seen(&waiter.request, item.cas());
+                let may_fill = *granted && place == 0 || taker.has_seen(&waiter.request, item.cas());
                 if !may_fill && waiter.deadline > now {
                     still_waiting.push(waiter);
                     continue;
                 }
                 if !may_fill {
                     self.context.counters.count(Event::LeaseWaitExpired);
-                    self.waiting.spent.borrow_mut().insert(waiter.request.origin.client, waiter.request.origin.command);
+                    self.spent.borrow_mut().insert(waiter.request.origin.client, waiter.request.origin.command);
                 }
             }
-            self.waiting.waiters.update(|waiters| waiters - 1);
-            self.answer(&waiter.request, reply.clone(), waiter.to);
+            self.waiters.update(|waiters| waiters - 1);
+            taker.answer(&waiter.request, reply.clone(), waiter.to);
         }
         still_waiting
     }
+}
+
+fn whole_key(request: &Request) -> Vec<u8> {
+    [request.prefix.as_deref().unwrap_or_default(), &request.key].concat()
 }
