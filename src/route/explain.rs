@@ -7,7 +7,8 @@ use indexmap::IndexMap;
 use super::handle::When;
 use super::path::Path;
 use super::router::Router;
-use crate::config::{Node, Plan};
+use super::table;
+use crate::config::Plan;
 use crate::protocol::{Key, Op, Request};
 
 impl Router {
@@ -25,7 +26,7 @@ impl Router {
 }
 
 fn draw_children(plan: &Plan, parent: &Path, indent: &str, out: &mut String) {
-    let ends_here = matches!(plan[parent.node], Node::Server { .. } | Node::Null | Node::DevNull | Node::Error(_));
+    let ends_here = table::ask(&plan[parent.node], |route| route.ends_path());
     if parent.next.is_empty() && !ends_here {
         writeln!(out, "{indent}└─ no route").ok();
     }

@@ -1,9 +1,12 @@
 //! The route tree: one file for each kind of route, built from the plan by each worker.
 //!
+//! A route's file holds its `Route`, which sends requests, and the `Blueprint` of its node in the plan,
+//! which builds it and states its traits. `table` joins the nodes to their blueprints.
+//!
 //! Sending is a plain call, so a request is in its server's batch before the next one is parsed.
 //! A route that needs a second step takes it when the first reply comes, through [`ReplyTo`](crate::backend::ReplyTo).
 
-mod build;
+mod blueprint;
 mod builder;
 mod caching;
 mod choosing;
@@ -19,6 +22,7 @@ mod replicating;
 mod rewriting;
 mod router;
 mod server;
+mod table;
 mod traits;
 mod trying_out;
 mod warnings;

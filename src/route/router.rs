@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::build::build;
+use super::builder::Builder;
 use super::context::{Context, Settings};
 use super::handle::{Handle, When};
 use super::path::Path;
-use super::traits::has_second_step;
+use super::{table, traits};
 use crate::backend::{self, Links, OldWrites, ReplyTo, Servers};
 use crate::config::Plan;
 use crate::journal::{self, Journal, Overflow};
@@ -32,7 +32,7 @@ impl Router {
         let context = Rc::new(Context { settings, servers, counters, misses: Rc::default() });
         Router {
             root: RefCell::new(build(&plan, &context, &mut links)),
-            has_second_steps: Cell::new(plan.nodes.iter().any(has_second_step)),
+            has_second_steps: Cell::new(has_second_steps(&plan)),
             plan: RefCell::new(plan),
             links: RefCell::new(links),
             context,
@@ -50,7 +50,7 @@ impl Router {
     /// Requests under way finish on the old routes.
     pub fn reload(&self, plan: Arc<Plan>) {
         self.root.replace(build(&plan, &self.context, &mut self.links.borrow_mut()));
-        self.has_second_steps.update(|had| had || plan.nodes.iter().any(has_second_step));
+        self.has_second_steps.update(|had| had || has_second_steps(&plan));
         self.plan.replace(plan);
     }
 
@@ -94,4 +94,17 @@ impl Router {
     pub fn is_idle(&self) -> bool {
         self.links.borrow().are_idle()
     }
+}
+
+/// Builds every route of a plan, and returns the root.
+fn build(plan: &Plan, context: &Rc<Context>, links: &mut Links) -> Handle {
+    let mut builder = Builder::new(plan, context, links.replace(&plan.servers), traits::of_servers(plan));
+    for node in &plan.nodes {
+        builder.push(table::ask(node, |route| route.build(&builder)));
+    }
+    builder.child(plan.root)
+}
+
+fn has_second_steps(plan: &Plan) -> bool {
+    plan.nodes.iter().any(|node| table::ask(node, |route| route.has_second_step()))
 }

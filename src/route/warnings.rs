@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::leaf::ServerTraits;
-use super::traits;
+use super::{table, traits};
 use crate::backend::Servers;
 use crate::config::{Node, Plan};
 use crate::metrics::{Warning, WarningKind};
@@ -76,12 +76,8 @@ fn neighbours_item_sizes(plan: &Plan, profiles: &[Option<Arc<Profile>>]) -> Vec<
     }
     let (mut nodes, mut servers) = (vec![0; plan.nodes.len()], vec![0; plan.servers.len()]);
     for (index, node) in plan.nodes.iter().enumerate().rev() {
-        let wanted = match node {
-            Node::Hash(_) | Node::Failover(_) | Node::All(_) | Node::Random(_) | Node::LoadBalancer(_) => {
-                nodes[index].max(largest_below[index])
-            }
-            _ => nodes[index],
-        };
+        let are_neighbours = table::ask(node, |route| route.children_are_neighbours());
+        let wanted = if are_neighbours { nodes[index].max(largest_below[index]) } else { nodes[index] };
         node.children().iter().for_each(|child| nodes[child.0] = nodes[child.0].max(wanted));
         if let Node::Server { server, .. } = node {
             servers[server.0] = servers[server.0].max(wanted);

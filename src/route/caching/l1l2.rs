@@ -4,9 +4,10 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use crate::backend::ReplyTo;
-use crate::config::node;
+use crate::config::{NodeId, node};
 use crate::protocol::translate::{is_hidden, reply_with, revealing};
 use crate::protocol::{Cause, Class, Item, Op, Reply, Request, Ttl};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{Handle, Hop, Route, When};
 use crate::route::parts::purge::delete_on_all;
@@ -14,23 +15,33 @@ use crate::route::parts::purge::delete_on_all;
 /// Marks the item that stands in L1 for a key that L2 lacks.
 const NEGATIVE_FLAG: u32 = 0x10000;
 
-pub struct L1L2 {
+struct L1L2 {
     l1: Handle,
     l2: Handle,
     settings: node::L1L2Cache,
     negative_hits: Cell<u32>,
 }
 
-impl L1L2 {
-    pub fn new(node: &node::L1L2Cache, builder: &Builder) -> L1L2 {
-        L1L2 {
-            l1: builder.child(node.l1),
-            l2: builder.child(node.l2),
-            settings: node.clone(),
+impl Blueprint for node::L1L2Cache {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(L1L2 {
+            l1: builder.child(self.l1),
+            l2: builder.child(self.l2),
+            settings: self.clone(),
             negative_hits: Cell::new(0),
-        }
+        })
     }
 
+    fn has_second_step(&self) -> bool {
+        true
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        vec![self.l2]
+    }
+}
+
+impl L1L2 {
     fn after_l1(self: Rc<Self>, request: Rc<Request>, reply: Reply, to: ReplyTo) {
         match reply.item() {
             Some(item) if is_negative(&item) => {

@@ -7,14 +7,15 @@
 use std::rc::Rc;
 
 use crate::backend::ReplyTo;
-use crate::config::node;
+use crate::config::{NodeId, node};
 use crate::metrics::Event;
 use crate::protocol::{Class, Key, Op, PlainRead, Reply, Request, Ttl, unix_now};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::context::Context;
 use crate::route::handle::{FirstServer, Handle, Hop, Route, When};
 
-pub struct RemoteMarker {
+struct RemoteMarker {
     child: Handle,
     markers: Handle,
     primary: Option<Handle>,
@@ -23,18 +24,28 @@ pub struct RemoteMarker {
     context: Rc<Context>,
 }
 
-impl RemoteMarker {
-    pub fn new(node: &node::RemoteMarker, builder: &Builder) -> RemoteMarker {
-        RemoteMarker {
-            child: builder.child(node.child),
-            markers: builder.child(node.markers),
-            primary: node.primary.map(|id| builder.child(id)),
-            prefix: node.marker_prefix.as_bytes().into(),
-            ttl: node.marker_ttl,
+impl Blueprint for node::RemoteMarker {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(RemoteMarker {
+            child: builder.child(self.child),
+            markers: builder.child(self.markers),
+            primary: self.primary.map(|id| builder.child(id)),
+            prefix: self.marker_prefix.as_bytes().into(),
+            ttl: self.marker_ttl,
             context: builder.context.clone(),
-        }
+        })
     }
 
+    fn has_second_step(&self) -> bool {
+        true
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        self.primary.into_iter().collect()
+    }
+}
+
+impl RemoteMarker {
     fn marker(&self, request: &Request, op: Op) -> Request {
         Request { key: Key::joined(&[&self.prefix, &request.key]), ..request.sibling(op) }
     }

@@ -8,15 +8,16 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use crate::backend::ReplyTo;
-use crate::config::node;
+use crate::config::{NodeId, node};
 use crate::metrics::Event;
 use crate::protocol::{Cause, Class, Flags, Item, Key, Op, Reply, Request, Ttl, unix_now};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::context::Context;
 use crate::route::handle::{Handle, Hop, Route, When};
 use crate::route::parts::purge::delete_on_all;
 
-pub struct WarmUp {
+struct WarmUp {
     cold: Handle,
     warm: Handle,
     exptime: Option<Ttl>,
@@ -24,17 +25,31 @@ pub struct WarmUp {
     context: Rc<Context>,
 }
 
-impl WarmUp {
-    pub fn new(node: &node::WarmUp, builder: &Builder) -> WarmUp {
-        WarmUp {
-            cold: builder.child(node.cold),
-            warm: builder.child(node.warm),
-            exptime: node.exptime.map(|seconds| Ttl(seconds as i32)),
-            hold_off: node.hold_off,
+impl Blueprint for node::WarmUp {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(WarmUp {
+            cold: builder.child(self.cold),
+            warm: builder.child(self.warm),
+            exptime: self.exptime.map(|seconds| Ttl(seconds as i32)),
+            hold_off: self.hold_off,
             context: builder.context.clone(),
-        }
+        })
     }
 
+    fn has_second_step(&self) -> bool {
+        true
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        vec![self.warm]
+    }
+
+    fn leaves_placeholders_in(&self) -> Option<NodeId> {
+        (self.hold_off > 0).then_some(self.cold)
+    }
+}
+
+impl WarmUp {
     /// `cold` is the cold child's miss, lease or failure.
     async fn read_warm(&self, request: Rc<Request>, cold: Reply) -> Reply {
         let only_asks_about_it = matches!(request.op, Op::Metaget | Op::Me) || request.op == Op::Mg && cold.is_error();

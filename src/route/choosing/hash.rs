@@ -6,22 +6,37 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use crate::backend::ReplyTo;
-use crate::config::node;
+use crate::config::{NodeId, node};
 use crate::hash::Selector;
 use crate::protocol::{PlainRead, Request};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{FirstServer, Handle, Hop, Route};
 
-pub struct Hash {
+struct Hash {
     children: Vec<Handle>,
     selector: Arc<Selector>,
 }
 
-impl Hash {
-    pub fn new(node: &node::Hash, builder: &Builder) -> Hash {
-        Hash { children: builder.children(&node.children), selector: node.hasher.clone() }
+impl Blueprint for node::Hash {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(Hash { children: builder.children(&self.children), selector: self.hasher.clone() })
     }
 
+    fn has_second_step(&self) -> bool {
+        false
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        Vec::new()
+    }
+
+    fn children_are_neighbours(&self) -> bool {
+        true
+    }
+}
+
+impl Hash {
     #[inline]
     fn child(&self, request: &Request) -> &Handle {
         &self.children[self.selector.pick(request.key.routing_part())]

@@ -5,15 +5,17 @@
 use std::rc::Rc;
 
 use crate::backend::ReplyTo;
+use crate::config::NodeId;
 use crate::config::node::{self, AllMode};
 use crate::hash::key_hash;
 use crate::protocol::{Class, Request, unix_now};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::context::Context;
 use crate::route::handle::{Handle, Hop, Route, When};
 use crate::route::parts::fan_out::fan_out;
 
-pub struct Migrate {
+struct Migrate {
     /// From, and to.
     children: [Handle; 2],
     start: u64,
@@ -21,12 +23,27 @@ pub struct Migrate {
     context: Rc<Context>,
 }
 
-impl Migrate {
-    pub fn new(node: &node::Migrate, builder: &Builder) -> Migrate {
-        let children = [node.from, node.to].map(|id| builder.child(id));
-        Migrate { children, start: node.start_time, interval: node.interval.into(), context: builder.context.clone() }
+impl Blueprint for node::Migrate {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        let children = [self.from, self.to].map(|id| builder.child(id));
+        Rc::new(Migrate {
+            children,
+            start: self.start_time,
+            interval: self.interval.into(),
+            context: builder.context.clone(),
+        })
     }
 
+    fn has_second_step(&self) -> bool {
+        false
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        vec![self.to]
+    }
+}
+
+impl Migrate {
     fn targets(&self, request: &Request, now: u64) -> &[Handle] {
         let (from, to) = self.children.split_at(1);
         match now.checked_sub(self.start) {

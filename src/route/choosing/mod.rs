@@ -1,6 +1,7 @@
 //! Routes that pick a child for each request: by its key, by its command, by the time or by chance.
 
 pub mod hash;
+pub mod load_balancer;
 pub mod migrate;
 pub mod operation;
 pub mod prefix;

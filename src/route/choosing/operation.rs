@@ -3,20 +3,31 @@
 use std::rc::Rc;
 
 use crate::backend::ReplyTo;
-use crate::config::node;
+use crate::config::{NodeId, node};
 use crate::protocol::{Cause, Failure, Op, PlainRead, Request};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{FirstServer, Handle, Hop, Route};
 
-pub struct OperationSelector {
+struct OperationSelector {
     children: [Option<Handle>; Op::ALL.len()],
 }
 
-impl OperationSelector {
-    pub fn new(node: &node::OperationSelector, builder: &Builder) -> OperationSelector {
-        OperationSelector { children: node.table.map(|child| child.map(|id| builder.child(id))) }
+impl Blueprint for node::OperationSelector {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(OperationSelector { children: self.table.map(|child| child.map(|id| builder.child(id))) })
     }
 
+    fn has_second_step(&self) -> bool {
+        false
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        Vec::new()
+    }
+}
+
+impl OperationSelector {
     fn child(&self, request: &Request) -> Option<&Handle> {
         self.children[request.routed_as as usize].as_ref()
     }

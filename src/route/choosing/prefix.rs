@@ -3,27 +3,38 @@
 use std::rc::Rc;
 
 use crate::backend::ReplyTo;
-use crate::config::node;
+use crate::config::{NodeId, node};
 use crate::protocol::{Cause, Failure, PlainRead, Request};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{FirstServer, Handle, Hop, Route};
 
 const NO_POLICY: Failure = Failure::fixed(Cause::NoRoute, "no policy matches the key, and there is no wildcard");
 
-pub struct PrefixSelector {
+struct PrefixSelector {
     /// Sorted.
     policies: Vec<(Box<[u8]>, Handle)>,
     wildcard: Option<Handle>,
 }
 
-impl PrefixSelector {
-    pub fn new(node: &node::PrefixSelector, builder: &Builder) -> PrefixSelector {
-        PrefixSelector {
-            policies: node.policies.iter().map(|(prefix, id)| (prefix.as_bytes().into(), builder.child(*id))).collect(),
-            wildcard: node.wildcard.map(|id| builder.child(id)),
-        }
+impl Blueprint for node::PrefixSelector {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(PrefixSelector {
+            policies: self.policies.iter().map(|(prefix, id)| (prefix.as_bytes().into(), builder.child(*id))).collect(),
+            wildcard: self.wildcard.map(|id| builder.child(id)),
+        })
     }
 
+    fn has_second_step(&self) -> bool {
+        false
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        Vec::new()
+    }
+}
+
+impl PrefixSelector {
     fn child(&self, mut key: &[u8]) -> Option<&Handle> {
         // The last policy that sorts no later than the key is its longest prefix, or shares with
         // it all that a shorter one could.

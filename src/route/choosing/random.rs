@@ -1,15 +1,35 @@
-//! `RandomRoute`, and `LoadBalancerRoute`, which has no load to go by: memcached reports none.
+//! `RandomRoute`: chance picks the child.
 
 use std::rc::Rc;
 
 use crate::backend::ReplyTo;
-use crate::config::node::{Balance, LoadBalancer};
+use crate::config::NodeId;
 use crate::protocol::Request;
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
-use crate::route::failing_over::failover::Failover;
 use crate::route::handle::{Handle, Hop, Route, When};
 
-pub struct Random(pub Vec<Handle>);
+pub struct RandomNode<'a>(pub &'a [NodeId]);
+
+struct Random(Vec<Handle>);
+
+impl Blueprint for RandomNode<'_> {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(Random(builder.children(self.0)))
+    }
+
+    fn has_second_step(&self) -> bool {
+        false
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        self.0.to_vec()
+    }
+
+    fn children_are_neighbours(&self) -> bool {
+        true
+    }
+}
 
 impl Route for Random {
     fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
@@ -18,14 +38,5 @@ impl Route for Random {
 
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {
         self.0.iter().map(|child| child.hop(When::Sometimes, request)).collect()
-    }
-}
-
-pub fn load_balancer(node: &LoadBalancer, builder: &Builder) -> Rc<dyn Route> {
-    match (&node.algorithm, &node.children[..]) {
-        (Balance::Hashing(tries), children) => Rc::new(Failover::hashed(children, tries.clone(), builder)),
-        // Of two, mcrouter always picks the second, so that is where the keys are.
-        (Balance::TwoRandomChoices, &[_, second]) => Rc::new(Random(builder.children(&[second]))),
-        (Balance::TwoRandomChoices, children) => Rc::new(Random(builder.children(children))),
     }
 }

@@ -4,8 +4,9 @@ use std::rc::Rc;
 
 use crate::backend::ReplyTo;
 use crate::config::node::{self, AllMode};
-use crate::config::{Node, RoutingPrefix};
+use crate::config::{Node, NodeId, RoutingPrefix};
 use crate::protocol::{Cause, Failure, Key, PlainRead, Request};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::context::Context;
 use crate::route::handle::{FirstServer, Handle, Hop, Route, When};
@@ -13,7 +14,7 @@ use crate::route::parts::fan_out::fan_out;
 
 const NO_ROUTE: Failure = Failure::fixed(Cause::NoRoute, "no route matches the key's routing prefix");
 
-pub struct Root {
+struct Root {
     /// The default comes first.
     aliases: Vec<Alias>,
     has_routes: bool,
@@ -26,20 +27,30 @@ struct Alias {
     is_selector: bool,
 }
 
-impl Root {
-    pub fn new(node: &node::Root, builder: &Builder) -> Root {
+impl Blueprint for node::Root {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
         let alias = |(prefix, id): &(RoutingPrefix, _)| Alias {
             prefix: prefix.clone(),
             route: builder.child(*id),
             is_selector: matches!(builder.plan[*id], Node::PrefixSelector(_)),
         };
-        Root {
-            aliases: node.aliases.iter().map(alias).collect(),
-            has_routes: node.has_routes,
+        Rc::new(Root {
+            aliases: self.aliases.iter().map(alias).collect(),
+            has_routes: self.has_routes,
             context: builder.context.clone(),
-        }
+        })
     }
 
+    fn has_second_step(&self) -> bool {
+        self.aliases.len() > 1
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        Vec::new()
+    }
+}
+
+impl Root {
     fn matching(&self, prefix: &[u8]) -> Vec<&Alias> {
         let like = |pattern: &[u8]| -> Vec<&Alias> {
             self.aliases.iter().filter(|alias| matches(pattern, alias.prefix.as_str().as_bytes())).collect()

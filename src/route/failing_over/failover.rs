@@ -10,11 +10,12 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use crate::backend::ReplyTo;
-use crate::config::node::{self, FailoverErrors, FailoverPolicy};
+use crate::config::node::{self, FailoverErrors, FailoverKind, FailoverPolicy};
 use crate::config::{ErrorKind, ErrorSet, NodeId};
 use crate::hash::Selector;
 use crate::metrics::Event;
 use crate::protocol::{Cause, Class, Failure, Op, PlainRead, Reply, Request, Ttl, unix_now};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::context::Context;
 use crate::route::handle::{FirstServer, Handle, Hop, Route, When};
@@ -50,8 +51,26 @@ struct Gutter {
     lasts: u64,
 }
 
+impl Blueprint for node::Failover {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(Failover::new(self, builder))
+    }
+
+    fn has_second_step(&self) -> bool {
+        true
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        if self.kind == FailoverKind::Latest { self.children.clone() } else { self.children[1..].to_vec() }
+    }
+
+    fn children_are_neighbours(&self) -> bool {
+        true
+    }
+}
+
 impl Failover {
-    pub fn new(node: &node::Failover, builder: &Builder) -> Failover {
+    fn new(node: &node::Failover, builder: &Builder) -> Failover {
         let gutter = node.cap.map(|cap| {
             let slowest = builder.plan.servers.iter().map(|server| server.connect_timeout + server.timeout).max();
             // One second for memcached's clock, one for ours, and one that is added to a lease.

@@ -3,23 +3,37 @@
 use std::rc::Rc;
 
 use crate::backend::ReplyTo;
-use crate::config::node;
+use crate::config::{NodeId, node};
 use crate::protocol::{Class, PlainRead, Reply, Request};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{FirstServer, Handle, Hop, Route, When};
 use crate::route::parts::purge::delete_on_all;
 use crate::route::parts::vote::severity;
 
-pub struct MissFailover {
+struct MissFailover {
     children: Vec<Handle>,
     return_best_on_error: bool,
 }
 
-impl MissFailover {
-    pub fn new(node: &node::MissFailover, builder: &Builder) -> MissFailover {
-        MissFailover { children: builder.children(&node.children), return_best_on_error: node.return_best_on_error }
+impl Blueprint for node::MissFailover {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(MissFailover {
+            children: builder.children(&self.children),
+            return_best_on_error: self.return_best_on_error,
+        })
     }
 
+    fn has_second_step(&self) -> bool {
+        true
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        self.children[1..].to_vec()
+    }
+}
+
+impl MissFailover {
     /// `so_far` is the reply to give if no later child has a better one.
     fn read(self: Rc<Self>, child: usize, request: Rc<Request>, so_far: Option<Reply>, to: ReplyTo) {
         let (route, asked) = (self.clone(), request.clone());

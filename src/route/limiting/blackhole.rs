@@ -3,26 +3,38 @@
 use std::rc::Rc;
 
 use crate::backend::ReplyTo;
+use crate::config::NodeId;
 use crate::config::node::{self, Condition, Rule};
 use crate::protocol::{Class, Op, Request};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{Handle, Hop, Route};
 
-pub struct Blackhole {
+struct Blackhole {
     child: Handle,
     blackhole: Handle,
     rules: Vec<Rule>,
 }
 
-impl Blackhole {
-    pub fn new(node: &node::Blackhole, builder: &Builder) -> Blackhole {
-        Blackhole {
-            child: builder.child(node.child),
-            blackhole: builder.child(node.blackhole),
-            rules: node.rules.clone(),
-        }
+impl Blueprint for node::Blackhole {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(Blackhole {
+            child: builder.child(self.child),
+            blackhole: builder.child(self.blackhole),
+            rules: self.rules.clone(),
+        })
     }
 
+    fn has_second_step(&self) -> bool {
+        false
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        Vec::new()
+    }
+}
+
+impl Blackhole {
     fn child(&self, request: &Request) -> &Handle {
         if self.rules.iter().all(|rule| holds(rule, request)) { &self.blackhole } else { &self.child }
     }

@@ -6,8 +6,9 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use crate::backend::ReplyTo;
-use crate::config::node;
+use crate::config::{NodeId, node};
 use crate::protocol::{Class, Failure, Request};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{Handle, Hop, Route};
 
@@ -15,7 +16,7 @@ const MAX_WAITING: usize = 100_000;
 const MAX_WAITING_BYTES: usize = 128 << 20;
 const MAX_WAIT: Duration = Duration::from_secs(10);
 
-pub struct OutstandingLimit {
+struct OutstandingLimit {
     child: Handle,
     limit: usize,
     running: Cell<usize>,
@@ -25,11 +26,22 @@ pub struct OutstandingLimit {
     admitting: Cell<bool>,
 }
 
-impl OutstandingLimit {
-    pub fn new(node: &node::OutstandingLimit, builder: &Builder) -> OutstandingLimit {
-        OutstandingLimit::over(builder.child(node.child), node.limit)
+impl Blueprint for node::OutstandingLimit {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(OutstandingLimit::over(builder.child(self.child), self.limit))
     }
 
+    /// Its line keeps order, but a reload starts a new line beside the old one.
+    fn has_second_step(&self) -> bool {
+        true
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        Vec::new()
+    }
+}
+
+impl OutstandingLimit {
     fn over(child: Handle, limit: usize) -> OutstandingLimit {
         let (running, waiting, bytes, admitting) = Default::default();
         OutstandingLimit { child, limit, running, waiting, bytes, admitting }

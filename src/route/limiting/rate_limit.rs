@@ -5,15 +5,17 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use crate::backend::ReplyTo;
+use crate::config::NodeId;
 use crate::config::node::{self, Rate};
 use crate::metrics::Event;
 use crate::protocol::{Class, Request};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::context::Context;
 use crate::route::handle::{Handle, Hop, Route, When};
 use crate::route::parts::bucket::Bucket;
 
-pub struct RateLimit {
+struct RateLimit {
     child: Handle,
     fallback: Option<Handle>,
     /// For reads, stores and deletes.
@@ -39,17 +41,27 @@ impl Limit {
     }
 }
 
-impl RateLimit {
-    pub fn new(node: &node::RateLimit, builder: &Builder) -> RateLimit {
-        RateLimit {
-            child: builder.child(node.child),
-            fallback: node.fallback.map(|id| builder.child(id)),
-            limits: [node.gets, node.sets, node.deletes]
+impl Blueprint for node::RateLimit {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(RateLimit {
+            child: builder.child(self.child),
+            fallback: self.fallback.map(|id| builder.child(id)),
+            limits: [self.gets, self.sets, self.deletes]
                 .map(|rate| Some(RefCell::new(Limit::new(rate?, Instant::now())))),
             context: builder.context.clone(),
-        }
+        })
     }
 
+    fn has_second_step(&self) -> bool {
+        false
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        self.fallback.into_iter().collect()
+    }
+}
+
+impl RateLimit {
     fn limit(&self, request: &Request) -> Option<&RefCell<Limit>> {
         match request.op.class() {
             Class::Read => self.limits[0].as_ref(),

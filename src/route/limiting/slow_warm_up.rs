@@ -4,13 +4,14 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use crate::backend::ReplyTo;
-use crate::config::node;
+use crate::config::{NodeId, node};
 use crate::metrics::Outcome;
 use crate::protocol::Request;
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{Handle, Hop, Route, When};
 
-pub struct SlowWarmUp {
+struct SlowWarmUp {
     child: Handle,
     failover: Handle,
     settings: node::SlowWarmUp,
@@ -19,19 +20,29 @@ pub struct SlowWarmUp {
     cold: Cell<bool>,
 }
 
-impl SlowWarmUp {
-    pub fn new(node: &node::SlowWarmUp, builder: &Builder) -> SlowWarmUp {
-        let (child, failover) = (builder.child(node.child), builder.child(node.failover));
-        SlowWarmUp {
+impl Blueprint for node::SlowWarmUp {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        let (child, failover) = (builder.child(self.child), builder.child(self.failover));
+        Rc::new(SlowWarmUp {
             child,
             failover,
-            settings: node.clone(),
+            settings: self.clone(),
             hits: Cell::new(0),
             misses: Cell::new(0),
             cold: Cell::new(false),
-        }
+        })
     }
 
+    fn has_second_step(&self) -> bool {
+        false
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        vec![self.failover]
+    }
+}
+
+impl SlowWarmUp {
     fn spares_server(&self) -> bool {
         let node::SlowWarmUp { enable_threshold, disable_threshold, start, step, min_requests, .. } = self.settings;
         let requests = self.hits.get() + self.misses.get();

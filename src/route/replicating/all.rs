@@ -4,22 +4,36 @@
 use std::rc::Rc;
 
 use crate::backend::ReplyTo;
+use crate::config::NodeId;
 use crate::config::node::{self, AllMode};
 use crate::protocol::Request;
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::context::Context;
 use crate::route::handle::{Handle, Hop, Route, When};
 use crate::route::parts::fan_out::fan_out;
 
-pub struct All {
+struct All {
     children: Vec<Handle>,
     mode: AllMode,
     context: Rc<Context>,
 }
 
-impl All {
-    pub fn new(node: &node::All, builder: &Builder) -> All {
-        All { children: builder.children(&node.children), mode: node.mode, context: builder.context.clone() }
+impl Blueprint for node::All {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(All { children: builder.children(&self.children), mode: self.mode, context: builder.context.clone() })
+    }
+
+    fn has_second_step(&self) -> bool {
+        true
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        self.children[1..].to_vec()
+    }
+
+    fn children_are_neighbours(&self) -> bool {
+        true
     }
 }
 

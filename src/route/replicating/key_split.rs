@@ -6,24 +6,36 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 
 use crate::backend::ReplyTo;
+use crate::config::NodeId;
 use crate::config::node::{self, AllMode};
 use crate::protocol::{Key, Op, Reply, Request};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::context::Context;
 use crate::route::handle::{Handle, Hop, Route, When};
 use crate::route::parts::fan_out::fan_out;
 
-pub struct KeySplit {
+struct KeySplit {
     child: Handle,
     split: node::KeySplit,
     context: Rc<Context>,
 }
 
-impl KeySplit {
-    pub fn new(node: &node::KeySplit, builder: &Builder) -> KeySplit {
-        KeySplit { child: builder.child(node.child), split: node.clone(), context: builder.context.clone() }
+impl Blueprint for node::KeySplit {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(KeySplit { child: builder.child(self.child), split: self.clone(), context: builder.context.clone() })
     }
 
+    fn has_second_step(&self) -> bool {
+        true
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        Vec::new()
+    }
+}
+
+impl KeySplit {
     fn takes_first_hit(&self, request: &Request) -> bool {
         self.split.first_hit && matches!(request.routed_as, Op::Get | Op::LeaseGet | Op::LeaseSet)
     }

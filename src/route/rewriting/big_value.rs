@@ -11,10 +11,11 @@ use futures::future::join_all;
 use tokio::sync::Semaphore;
 
 use crate::backend::ReplyTo;
-use crate::config::node;
+use crate::config::{NodeId, node};
 use crate::hash::key_hash;
 use crate::protocol::translate::{reply_with, revealing};
 use crate::protocol::{Class, Failure, Item, Key, Op, Reply, Request, Ttl};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{Handle, Hop, Route};
 use crate::route::parts::vote::severity;
@@ -28,7 +29,7 @@ const MAX_BATCH: usize = 1024;
 const JOINING_BYTES: usize = 32 << 20;
 const LONGEST_WAIT_TO_JOIN: Duration = Duration::from_secs(10);
 
-pub struct BigValue {
+struct BigValue {
     child: Handle,
     threshold: usize,
     batch: usize,
@@ -36,18 +37,28 @@ pub struct BigValue {
     room: Semaphore,
 }
 
-impl BigValue {
-    pub fn new(node: &node::BigValue, builder: &Builder) -> BigValue {
-        let batch = if node.batch_size == 0 { MAX_BATCH } else { node.batch_size };
-        BigValue {
-            child: builder.child(node.child),
-            threshold: node.threshold,
+impl Blueprint for node::BigValue {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        let batch = if self.batch_size == 0 { MAX_BATCH } else { self.batch_size };
+        Rc::new(BigValue {
+            child: builder.child(self.child),
+            threshold: self.threshold,
             batch,
-            hide_flag: node.hide_reply_flag,
+            hide_flag: self.hide_reply_flag,
             room: Semaphore::new(JOINING_BYTES),
-        }
+        })
     }
 
+    fn has_second_step(&self) -> bool {
+        true
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        Vec::new()
+    }
+}
+
+impl BigValue {
     /// Sends requests a batch at a time, until one does not succeed.
     async fn in_batches(
         &self,

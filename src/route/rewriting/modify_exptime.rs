@@ -3,19 +3,29 @@
 use std::rc::Rc;
 
 use crate::backend::ReplyTo;
+use crate::config::NodeId;
 use crate::config::node::{self, ExptimeAction};
 use crate::protocol::{Class, Request, Ttl, unix_now};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{Handle, Hop, Route};
 
-pub struct ModifyExptime {
+struct ModifyExptime {
     child: Handle,
     action: ExptimeAction,
 }
 
-impl ModifyExptime {
-    pub fn new(node: &node::ModifyExptime, builder: &Builder) -> ModifyExptime {
-        ModifyExptime { child: builder.child(node.child), action: node.action }
+impl Blueprint for node::ModifyExptime {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(ModifyExptime { child: builder.child(self.child), action: self.action })
+    }
+
+    fn has_second_step(&self) -> bool {
+        false
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        Vec::new()
     }
 }
 

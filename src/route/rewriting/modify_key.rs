@@ -3,21 +3,32 @@
 use std::rc::Rc;
 
 use crate::backend::ReplyTo;
-use crate::config::node;
+use crate::config::{NodeId, node};
 use crate::protocol::{Key, Request};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{Handle, Hop, Route};
 
-pub struct ModifyKey {
+struct ModifyKey {
     child: Handle,
     rules: node::ModifyKey,
 }
 
-impl ModifyKey {
-    pub fn new(node: &node::ModifyKey, builder: &Builder) -> ModifyKey {
-        ModifyKey { child: builder.child(node.child), rules: node.clone() }
+impl Blueprint for node::ModifyKey {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(ModifyKey { child: builder.child(self.child), rules: self.clone() })
     }
 
+    fn has_second_step(&self) -> bool {
+        false
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        Vec::new()
+    }
+}
+
+impl ModifyKey {
     fn modified(&self, request: &Request) -> Rc<Request> {
         let (key, ensure) = (&request.key[..], self.rules.ensure_prefix.as_bytes());
         let replaced = self.rules.replace_prefix.as_ref().and_then(|old| key.strip_prefix(old.as_bytes()));

@@ -9,12 +9,13 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::atomic::Ordering;
 
+use super::blueprint::Blueprint;
 use super::builder::Builder;
 use super::context::Context;
 use super::handle::{FirstServer, Hop, Route};
 use super::leaf::{Leaf, ServerTraits};
 use crate::backend::ReplyTo;
-use crate::config::ServerId;
+use crate::config::{NodeId, ServerId};
 use crate::protocol::translate::{from_meta, to_meta};
 use crate::protocol::{Cause, Class, Failure, Op, PlainRead, Reply, Request};
 use tag::Tag;
@@ -22,15 +23,39 @@ use tag::Tag;
 /// No route may stand in for this: the pool's real servers would keep their old values.
 const NOBODY_TO_OWE: Failure = Failure::fixed(Cause::Journal, "DNS has named no server of the pool yet");
 
-pub struct Server {
+pub struct ServerNode {
+    pub server: ServerId,
+    pub keep_routing_prefix: bool,
+    pub journal: bool,
+}
+
+struct Server {
     leaf: Leaf,
     traits: ServerTraits,
     tag: Tag,
     context: Rc<Context>,
 }
 
+impl Blueprint for ServerNode {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(Server::new(self.server, self.keep_routing_prefix, self.journal, builder))
+    }
+
+    fn has_second_step(&self) -> bool {
+        false
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        Vec::new()
+    }
+
+    fn ends_path(&self) -> bool {
+        true
+    }
+}
+
 impl Server {
-    pub fn new(id: ServerId, keep_routing_prefix: bool, journal: bool, builder: &Builder) -> Server {
+    fn new(id: ServerId, keep_routing_prefix: bool, journal: bool, builder: &Builder) -> Server {
         let link = builder.links[id.0].clone();
         let (mut traits, context) = (builder.traits[id.0], builder.context.clone());
         // Stale values stay in the server after a reload has removed the route that left them.

@@ -7,8 +7,9 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 
 use crate::backend::ReplyTo;
-use crate::config::node;
+use crate::config::{NodeId, node};
 use crate::protocol::Request;
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{Handle, Hop, Route};
 
@@ -17,17 +18,27 @@ const MAX_BYTES: usize = 128 << 20;
 /// About what a waiting request takes, beside its value.
 const TASK_BYTES: usize = 1024;
 
-pub struct LatencyInjection {
+struct LatencyInjection {
     child: Handle,
     delays: node::LatencyInjection,
     bytes: Cell<usize>,
 }
 
-impl LatencyInjection {
-    pub fn new(node: &node::LatencyInjection, builder: &Builder) -> LatencyInjection {
-        LatencyInjection { child: builder.child(node.child), delays: node.clone(), bytes: Cell::new(0) }
+impl Blueprint for node::LatencyInjection {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(LatencyInjection { child: builder.child(self.child), delays: self.clone(), bytes: Cell::new(0) })
     }
 
+    fn has_second_step(&self) -> bool {
+        true
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        Vec::new()
+    }
+}
+
+impl LatencyInjection {
     fn total(&self) -> Duration {
         let (percentiles, draw) = (&self.delays.percentiles, fastrand::f64() * 100.0);
         let drawn = percentiles.iter().find(|(percentile, _)| *percentile > draw).or(percentiles.last());

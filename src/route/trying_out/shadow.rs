@@ -4,10 +4,12 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use crate::backend::ReplyTo;
+use crate::config::NodeId;
 use crate::config::node::{self, ShadowKeys, ShadowTarget};
 use crate::hash::key_hash;
 use crate::metrics::Event;
 use crate::protocol::{Op, Reply, Request};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::context::Context;
 use crate::route::handle::{Handle, Hop, Route, When};
@@ -15,7 +17,7 @@ use crate::route::parts::recent::Recent;
 
 const MAX_TOKENS: usize = 1024;
 
-pub struct Shadow {
+struct Shadow {
     child: Handle,
     shadows: Vec<(Handle, ShadowTarget)>,
     outstanding: Cell<usize>,
@@ -24,17 +26,27 @@ pub struct Shadow {
     context: Rc<Context>,
 }
 
-impl Shadow {
-    pub fn new(node: &node::Shadow, builder: &Builder) -> Shadow {
-        Shadow {
-            child: builder.child(node.child),
-            shadows: node.shadows.iter().map(|shadow| (builder.child(shadow.target), shadow.clone())).collect(),
+impl Blueprint for node::Shadow {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(Shadow {
+            child: builder.child(self.child),
+            shadows: self.shadows.iter().map(|shadow| (builder.child(shadow.target), shadow.clone())).collect(),
             outstanding: Cell::new(0),
             tokens: RefCell::new(Recent::new(MAX_TOKENS)),
             context: builder.context.clone(),
-        }
+        })
     }
 
+    fn has_second_step(&self) -> bool {
+        false
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        self.shadows.iter().map(|shadow| shadow.target).collect()
+    }
+}
+
+impl Shadow {
     /// The shadows whose range the key is in, by position.
     fn covering<'a>(&'a self, request: &'a Request) -> impl Iterator<Item = usize> + 'a {
         let key = request.key.routing_part();

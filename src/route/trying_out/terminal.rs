@@ -3,20 +3,50 @@
 use std::rc::Rc;
 
 use crate::backend::ReplyTo;
-use crate::config::{ErrorKind, node};
+use crate::config::{ErrorKind, NodeId, node};
 use crate::metrics::Event;
 use crate::protocol::{Cause, Failure, Reply, Request};
+use crate::route::blueprint::Blueprint;
+use crate::route::builder::Builder;
 use crate::route::context::Context;
 use crate::route::handle::{Hop, Route};
 
-pub enum Terminal {
+pub enum TerminalNode<'a> {
+    Null,
+    DevNull,
+    Error(&'a node::Error),
+}
+
+enum Terminal {
     Null,
     DevNull(Rc<Context>),
     Error(Reply),
 }
 
+impl Blueprint for TerminalNode<'_> {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(match self {
+            TerminalNode::Null => Terminal::Null,
+            TerminalNode::DevNull => Terminal::DevNull(builder.context.clone()),
+            TerminalNode::Error(node) => Terminal::error(node),
+        })
+    }
+
+    fn has_second_step(&self) -> bool {
+        false
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        Vec::new()
+    }
+
+    fn ends_path(&self) -> bool {
+        true
+    }
+}
+
 impl Terminal {
-    pub fn error(node: &node::Error) -> Terminal {
+    fn error(node: &node::Error) -> Terminal {
         let cause = match node.kind {
             ErrorKind::ClientError => {
                 return Terminal::Error(Reply::Refused(format!("CLIENT_ERROR {}", node.message).into()));

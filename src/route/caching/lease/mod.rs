@@ -10,27 +10,44 @@ mod waiting;
 use std::rc::Rc;
 
 use crate::backend::ReplyTo;
-use crate::config::node;
+use crate::config::{NodeId, node};
 use crate::protocol::{Op, PlainRead, Request, Ttl, unix_now};
+use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{FirstServer, Handle, Hop, Route};
 use transparent::Transparent;
 
-pub struct Lease {
+struct Lease {
     child: Handle,
     lease_ttl: Ttl,
     stale_ttl: u32,
     transparent: Option<Rc<Transparent>>,
 }
 
-impl Lease {
-    pub fn new(node: &node::Lease, builder: &Builder) -> Lease {
-        Lease {
-            child: builder.child(node.child),
-            lease_ttl: Ttl(node.lease_ttl as i32),
-            stale_ttl: node.stale_ttl,
-            transparent: node.transparent.then(|| Rc::new(Transparent::new(node, builder))),
-        }
+impl Blueprint for node::Lease {
+    fn build(&self, builder: &Builder) -> Rc<dyn Route> {
+        Rc::new(Lease {
+            child: builder.child(self.child),
+            lease_ttl: Ttl(self.lease_ttl as i32),
+            stale_ttl: self.stale_ttl,
+            transparent: self.transparent.then(|| Rc::new(Transparent::new(self, builder))),
+        })
+    }
+
+    fn has_second_step(&self) -> bool {
+        true
+    }
+
+    fn stand_ins(&self) -> Vec<NodeId> {
+        Vec::new()
+    }
+
+    fn leaves_placeholders_in(&self) -> Option<NodeId> {
+        Some(self.child)
+    }
+
+    fn leaves_stale_values_in(&self) -> Option<NodeId> {
+        (self.stale_ttl > 0).then_some(self.child)
     }
 }
 
