@@ -9,17 +9,17 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::gutter::{self, Gutter};
 use crate::backend::ReplyTo;
 use crate::config::node::{self, FailoverErrors, FailoverKind, FailoverPolicy};
 use crate::config::{ErrorKind, ErrorSet, NodeId};
 use crate::hash::Selector;
 use crate::metrics::Event;
-use crate::protocol::{Cause, Class, Failure, Op, PlainRead, Reply, Request, Ttl, unix_now};
+use crate::protocol::{Cause, Class, PlainRead, Reply, Request};
 use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::context::Context;
 use crate::route::handle::{FirstServer, Handle, Hop, Route, When};
-use crate::route::leaf::DEFAULT_LEASE;
 use crate::route::parts::bucket::Bucket;
 use crate::route::parts::purge::{best_delete, purge};
 
@@ -44,13 +44,6 @@ enum Order {
     Hashed(Arc<[Selector]>),
 }
 
-#[derive(Clone, Copy)]
-struct Gutter {
-    cap: u32,
-    /// How many seconds after a request sets out its item can still be there.
-    lasts: u64,
-}
-
 impl Blueprint for node::Failover {
     fn build(&self, builder: &Builder) -> Rc<dyn Route> {
         Rc::new(Failover::new(self, builder))
@@ -71,13 +64,7 @@ impl Blueprint for node::Failover {
 
 impl Failover {
     fn new(node: &node::Failover, builder: &Builder) -> Failover {
-        let gutter = node.cap.map(|cap| {
-            let slowest = builder.plan.servers.iter().map(|server| server.connect_timeout + server.timeout).max();
-            // One second for memcached's clock, one for ours, and one that is added to a lease.
-            let seconds = Ttl(cap as i32).remaining(unix_now()).unwrap_or(0).max(0) as u64;
-            Gutter { cap, lasts: seconds + slowest.unwrap_or_default().as_secs() + 3 }
-        });
-        gutter.inspect(|gutter| builder.context.servers.journal.gutter.declare(gutter.lasts));
+        let gutter = node.cap.map(|cap| Gutter::declare(cap, builder));
         let order = match node.policy {
             FailoverPolicy::InOrder => Order::Listed,
             FailoverPolicy::LeastFailures { max_tries } => {
@@ -166,11 +153,7 @@ impl Failover {
     }
 
     fn delete(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
-        let mut later = request.clone();
-        if self.gutter.is_some() && (request.meta.has(b'I') || request.empties_item()) {
-            // A stale value or an empty item could stay beyond the cap.
-            b"ITx".iter().for_each(|&letter| Rc::make_mut(&mut later).meta.remove(letter));
-        }
+        let later = if self.gutter.is_some() { gutter::outright(&request) } else { request.clone() };
         let requests = std::iter::once(&request).chain(std::iter::repeat(&later));
         let replies =
             self.homes(&request).iter().zip(requests).map(|(child, request)| child.ask(request.clone())).collect();
@@ -225,29 +208,17 @@ impl Failover {
     /// The request as the later children get it.
     async fn divert(&self, request: &Request) -> Result<Rc<Request>, Reply> {
         let mut diverted = Request { diverted: true, ..request.clone() };
-        if let Some(Gutter { cap, lasts }) = self.gutter {
-            let capped = |ttl: Ttl| ttl.capped(Ttl(cap as i32), unix_now());
-            diverted.map_ttl(capped);
-            if request.op == Op::LeaseGet {
-                diverted.ttl = capped(if request.ttl == Ttl::FOREVER { DEFAULT_LEASE } else { request.ttl });
-            }
-            // A read opens the window too, since other sidecars are filling the gutter meanwhile.
-            let may_store = !request.op.is_plain_get();
-            if let Some(saved) = self.context.servers.journal.gutter.extend(lasts, may_store).filter(|_| may_store) {
-                saved.await.map_err(|refusal| Failure::new(Cause::Journal, refusal))?;
-            }
+        if let Some(gutter) = self.gutter {
+            gutter.cap_lifetimes(&mut diverted);
+            gutter.open(request, &self.context).await?;
         }
         Ok(Rc::new(diverted))
     }
 
     fn note_try(&self, child: usize, request: &Request, reply: &Reply) {
-        let counters = &self.context.counters;
-        counters.count(Event::Failover);
+        self.context.counters.count(Event::Failover);
         if self.gutter.is_some() {
-            counters.count(Event::GutterRequest);
-            if request.op.is_read() {
-                counters.count(if reply.is_success() { Event::GutterHit } else { Event::GutterMiss });
-            }
+            gutter::count(&self.context, request, reply);
         }
         if let Order::LeastFailures { runs, .. } = &self.order {
             runs[child].update(|run| if reply.is_error() { run.saturating_add(1) } else { 0 });

@@ -1,4 +1,4 @@
-//! `LoggingRoute`: accepted for mcrouter's sake. Its child's route takes its place.
+//! `LoggingRoute`: only passes the request on, so its child's route takes its place.
 
 use std::rc::Rc;
 
