@@ -87,9 +87,9 @@ impl Input {
             (self.bytes, self.kind) = (buffer, Kind::Buffer);
         }
         let len = self.bytes.len();
-        // An announced length is trusted only as far as its bytes have really come.
-        let missing = wanted.saturating_sub(len).min(len.max(BUFFER));
-        if self.bytes.capacity() - len < missing.max(1) {
+        // An announced length is trusted only in proportion to the bytes that have really come.
+        let missing = wanted.saturating_sub(len).min(BUFFER.max(len * 8));
+        if self.bytes.capacity() - len < missing.clamp(1, SMALL_REST) {
             self.bytes.reserve(missing.max(BUFFER.saturating_sub(len)).max(SMALL_REST));
             if self.bytes.capacity() > BUFFER {
                 self.kind = Kind::Oversize;
