@@ -3,48 +3,28 @@
 
 mod history;
 pub mod http;
+mod observed;
 mod status;
 mod watch;
 
 use std::io;
 use std::sync::Arc;
 
-use futures::future::BoxFuture;
 use hyper::StatusCode;
 use hyper::header::{CONTENT_SECURITY_POLICY, HeaderValue};
 use prometheus::Registry;
 use tokio::net::TcpListener;
 
-use crate::config::Plan;
-use crate::metrics::{self, Snapshot, Watchers, WorkerCounters};
+use crate::metrics;
 use crate::protocol::Key;
 use history::History;
 use http::{Response, Visit};
+pub use observed::Observed;
 
 /// The page can load its own two files and its data, and nothing else.
 const PAGE_POLICY: &str =
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; frame-ancestors 'none'";
 const STUCK: &str = "a worker is not answering\n";
-
-/// What the admin address can ask of the proxy.
-pub trait Observed: Send + Sync + 'static {
-    fn snapshot(&self) -> Snapshot;
-
-    fn workers(&self) -> &[Arc<WorkerCounters>];
-
-    fn plan(&self) -> Arc<Plan>;
-
-    fn watchers(&self) -> &Arc<Watchers>;
-
-    /// Whether it is taking new clients.
-    fn is_ready(&self) -> bool;
-
-    /// Whether every worker answers.
-    fn is_alive(&self) -> BoxFuture<'_, bool>;
-
-    /// `None` if no worker answers.
-    fn explain(&self, key: Key) -> BoxFuture<'_, Option<String>>;
-}
 
 /// Who may see keys, which can say who a site's users are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use serde_json::{Value, json};
 
-use super::Observed;
 use super::history::History;
+use super::observed::Observed;
 use crate::config::{Node, NodeId, Plan, PoolId};
 use crate::metrics::{HotKeys, ServerSnapshot};
 use crate::protocol::{Cause, KeyText, unix_now};

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::flags::RoutingFlags;
-use super::{Failure, say};
+use super::outcome::{Failure, say};
 use crate::config::{Problem, Source};
 use crate::daemon::{load_offline, movement};
 

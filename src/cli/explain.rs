@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::flags::RoutingFlags;
-use super::{Failure, say};
+use super::outcome::{Failure, say};
 use crate::config::{self, Source};
 use crate::protocol::Key;
 use crate::route::Router;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use clap::{Args, ValueEnum, value_parser};
 
-use super::Failure;
+use super::outcome::Failure;
 use crate::config::{self, Address, Identity, RoutingPrefix, Tls, Verify};
 use crate::{logging, route};
 

@@ -5,7 +5,7 @@ use std::io;
 use clap::{Command, ValueEnum};
 use clap_complete::Shell;
 
-use super::Failure;
+use super::outcome::{Failure, say};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -22,14 +22,14 @@ enum What {
 
 pub fn run(args: Args, mut command: Command) -> Result<(), Failure> {
     let shell = match args.what {
-        What::Man => return Ok(manual(command).map(super::say)?),
+        What::Man => return Ok(manual(command).map(say)?),
         What::Bash => Shell::Bash,
         What::Zsh => Shell::Zsh,
         What::Fish => Shell::Fish,
     };
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut command, "memrouter", &mut script);
-    super::say(String::from_utf8_lossy(&script).trim_end());
+    say(String::from_utf8_lossy(&script).trim_end());
     Ok(())
 }
 

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use super::{Failure, say};
+use super::outcome::{Failure, say};
 use crate::config::{self, Address};
 
 #[derive(clap::Subcommand)]

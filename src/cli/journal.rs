@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::Subcommand;
 
-use super::{Failure, say};
+use super::outcome::{Failure, say};
 use crate::config::Address;
 use crate::daemon::default_journal_folder;
 use crate::journal::offline;

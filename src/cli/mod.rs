@@ -8,21 +8,19 @@ mod flags;
 mod generate;
 mod import;
 mod journal;
+mod outcome;
 mod run;
 #[cfg(feature = "tail")]
 mod tail;
 mod watch;
 
-use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use flags::{Flags, LogFlags};
-
-/// mcrouter's status for a bad command line or a route file that fails validation.
-const INVALID: u8 = 3;
+use outcome::{Failure, INVALID};
 
 /// A routing proxy for memcached.
 #[derive(Parser)]
@@ -67,24 +65,6 @@ enum Command {
     Tail(tail::Args),
 }
 
-/// Why the program ends with a failure.
-struct Failure {
-    status: u8,
-    message: String,
-}
-
-impl Failure {
-    fn invalid(message: impl Display) -> Failure {
-        Failure { status: INVALID, message: message.to_string() }
-    }
-}
-
-impl<E: Display> From<E> for Failure {
-    fn from(error: E) -> Failure {
-        Failure { status: 1, message: error.to_string() }
-    }
-}
-
 /// Runs the program on the process's arguments.
 pub fn main() -> ExitCode {
     let mut command = compat::extend(Cli::command());
@@ -116,9 +96,4 @@ pub fn main() -> ExitCode {
         message.lines().for_each(|line| _ = writeln!(io::stderr(), "error: {line}"));
     }
     ExitCode::from(status)
-}
-
-/// Prints a line. A reader that has gone, as `head` does, is no error.
-fn say(line: impl Display) {
-    writeln!(io::stdout(), "{line}").ok();
 }

@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use clap::{ArgMatches, Command};
 
+use super::compat;
 use super::flags::{
     Admin, ClientTlsFlags, DEFAULT_ADMIN, DEFAULT_PORT, Flags, Overflow, ServerFlags, ShowKeys, SourceFlags, Validate,
     identity, unless_zero,
 };
-use super::{Failure, compat};
+use super::outcome::Failure;
 use crate::backend::Keepalive;
 use crate::config::{Source, Tls};
 use crate::daemon::{self, AdminAddress, Listen, ListenTls, Options};

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use super::Failure;
+use super::outcome::Failure;
 use crate::tail::{self, Options, Position};
 
 #[derive(Debug, clap::Args)]

@@ -5,8 +5,8 @@ use std::net::{SocketAddr, TcpStream};
 
 use serde::Deserialize;
 
-use super::Failure;
 use super::flags::DEFAULT_ADMIN;
+use super::outcome::Failure;
 
 #[derive(clap::Args)]
 pub struct Args {

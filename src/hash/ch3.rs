@@ -4,8 +4,8 @@
 //! starting at bit `d`, as a series of `d`-bit draws. A draw with its top bit set
 //! names a child in the upper half of that level; any other defers to a lower level.
 
-use super::Scratch;
 use super::mix::{SEED, murmur};
+use super::scratch::Scratch;
 use super::spooky::spooky;
 
 const STRIDE: u32 = 23;

@@ -11,9 +11,8 @@ mod key_hasher;
 mod mix;
 mod rendezvous;
 mod ring;
+mod scratch;
 mod spooky;
-
-use smallvec::SmallVec;
 
 pub use ch3::WeightedCh3;
 pub use host::{host_child, host_order};
@@ -22,10 +21,8 @@ pub use key_hasher::{Algorithm, KeyHasher};
 pub use mix::wang;
 pub use rendezvous::{Rendezvous, WeightedRendezvous};
 pub use ring::Ring;
+use scratch::Scratch;
 pub use spooky::spooky;
-
-/// Holds a key and a salt of 250 bytes each without touching the heap.
-type Scratch = SmallVec<[u8; 512]>;
 
 /// A hash function over at least one child.
 #[derive(Debug)]

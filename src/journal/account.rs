@@ -1,20 +1,23 @@
-//! What one server is owed, as the rest of the proxy sees it.
+//! What one server is owed, as the rest of the proxy sees it, and the orders that change it.
 
+use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use crossbeam_channel::Sender;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::sync::{Notify, oneshot};
 
-use super::writer::Order;
-use super::{Refusal, confirm};
+use super::error::Refusal;
 
 const OVERFLOWED: u64 = 1 << 63;
 /// An order stays queued after its client has given up, so a disk that hangs would gather them for ever.
 pub(super) const MAX_ORDERS: usize = 1 << 18;
+/// How long a client waits for the disk before it is told of failure.
+const WRITE_DEADLINE: Duration = Duration::from_secs(10);
 
 pub struct Account {
     pub(super) stem: String,
@@ -141,5 +144,34 @@ impl Drop for Hold {
     fn drop(&mut self) {
         let order = Order::Release { account: self.account.clone(), key: std::mem::take(&mut self.key) };
         self.account.orders.send(order).ok();
+    }
+}
+
+/// Work for the journal's thread.
+pub(super) enum Order {
+    Owe { debt: Pending, key: Box<[u8]>, done: Done },
+    Hold { account: Arc<Account>, key: Box<[u8]>, sync: bool, done: Done },
+    Release { account: Arc<Account>, key: Box<[u8]> },
+    Settle { account: Arc<Account>, delivered: Due, next: oneshot::Sender<Due> },
+    Gutter { until: u64, saved: Arc<AtomicU64>, done: Done },
+    KeepOnly(HashSet<String>),
+    Close { gutter_until: u64, done: Done },
+}
+
+pub(super) type Done = oneshot::Sender<Result<(), Refusal>>;
+
+/// Sends an order at once, and returns the wait for its outcome.
+pub(super) fn confirm<F>(orders: &Sender<Order>, order: F) -> impl Future<Output = Result<(), Refusal>> + use<F>
+where
+    F: FnOnce(Done) -> Order,
+{
+    let (done, outcome) = oneshot::channel();
+    // If the thread is gone, so is `done`, and the wait reports that.
+    orders.send(order(done)).ok();
+    async move {
+        match tokio::time::timeout(WRITE_DEADLINE, outcome).await {
+            Ok(outcome) => outcome.unwrap_or(Err(Refusal::Disk(io::ErrorKind::BrokenPipe))),
+            Err(_) => Err(Refusal::Disk(io::ErrorKind::TimedOut)),
+        }
     }
 }

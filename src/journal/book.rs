@@ -6,9 +6,10 @@ use std::path::Path;
 
 use indexmap::IndexMap;
 
+use super::error::OpenError;
+use super::folder;
 use super::format::{Ending, Entry, entry_len};
 use super::log::Log;
-use super::{OpenError, folder};
 
 /// A file is compacted when it is this much longer than twice what still counts.
 const SLACK: u64 = 1 << 20;
@@ -80,6 +81,11 @@ impl Book {
         };
         repaired.map_err(|error| OpenError::Io(log.path(), error))?;
         Ok(Book { log: Some(log), ..book })
+    }
+
+    /// Opens the book of every server that has files in the folder.
+    pub fn open_all(folder: &Path) -> Result<Vec<Book>, OpenError> {
+        folder::stems(folder)?.iter().map(|stem| Book::open(folder, stem)).collect()
     }
 
     pub fn stem(&self) -> &str {

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use super::book::Book;
-use super::{OpenError, format};
+use super::error::OpenError;
+use super::format;
 
 /// A server's records.
 pub const RECORDS: &str = "journal";
@@ -60,10 +60,6 @@ impl Folder {
         self.state.write_all_at(&line, 0)?;
         self.state.set_len(line.len() as u64)?;
         self.state.sync_data()
-    }
-
-    pub fn open_books(&self) -> Result<Vec<Book>, OpenError> {
-        stems(&self.path)?.iter().map(|stem| Book::open(&self.path, stem)).collect()
     }
 }
 

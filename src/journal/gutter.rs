@@ -10,8 +10,8 @@ use crossbeam_channel::Sender;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use super::writer::Order;
-use super::{Refusal, confirm};
+use super::account::{Order, confirm};
+use super::error::Refusal;
 use crate::protocol::unix_now;
 
 /// The time on disk runs this many seconds ahead, so that it is seldom written.

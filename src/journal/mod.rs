@@ -6,16 +6,20 @@
 
 mod account;
 mod book;
+mod error;
 mod folder;
 mod format;
 mod gutter;
 mod log;
 pub mod offline;
+mod settings;
 mod spool;
 mod writer;
 
 pub use account::{Account, Due, Hold};
+pub use error::{OpenError, Refusal};
 pub use gutter::GutterWindow;
+pub use settings::{Overflow, Settings};
 
 #[cfg(fuzzing)]
 pub mod formats {
@@ -26,55 +30,17 @@ pub mod formats {
 
 use std::collections::{HashMap, HashSet};
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
 use crossbeam_channel::Sender;
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
 
+use account::{Order, confirm};
+use book::Book;
 use folder::Folder;
-use writer::{Order, Writer};
-
-/// How long a client waits for the disk before it is told of failure.
-const WRITE_DEADLINE: Duration = Duration::from_secs(10);
-
-#[derive(Clone, Copy, Debug)]
-pub struct Settings {
-    pub max_bytes: u64,
-    pub overflow: Overflow,
-    /// How long debts outlive their server's place in the route file.
-    pub keep: Duration,
-}
-
-/// What to do about a delete that there is no room to record.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Overflow {
-    Refuse,
-    /// Forget the server's debts, and flush it when it returns.
-    Flush,
-}
-
-/// Why a delete was not recorded.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
-    #[error("the server is down and the journal is full; see --journal-max-mb")]
-    Full,
-    #[error("the server is down and the journal cannot be written: {0}")]
-    Disk(io::ErrorKind),
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum OpenError {
-    #[error("the journal in {0} is in use by another process; stop it, or give each its own --async-dir")]
-    Locked(PathBuf),
-    #[error("{0} has format version {1}, which only a newer memrouter can read")]
-    Newer(PathBuf, u32),
-    #[error("cannot use {0} for the journal: {1}")]
-    Io(PathBuf, #[source] io::Error),
-}
+use writer::Writer;
 
 pub struct Journal {
     orders: Sender<Order>,
@@ -91,7 +57,7 @@ impl Journal {
     /// Locks the folder, making it if need be, and reads what is owed.
     pub fn open(path: &Path, settings: Settings) -> Result<Journal, OpenError> {
         let folder = Folder::lock(path)?;
-        let books = folder.open_books()?;
+        let books = Book::open_all(path)?;
         let found = folder.found;
         folder.save_state(true, found.gutter_until.unwrap_or(0)).map_err(|error| OpenError::Io(path.into(), error))?;
         Journal::start(Some(folder), books, settings, found).map_err(|error| OpenError::Io(path.into(), error))
@@ -104,7 +70,7 @@ impl Journal {
 
     fn start(
         folder: Option<Folder>,
-        books: Vec<book::Book>,
+        books: Vec<Book>,
         settings: Settings,
         found: folder::State,
     ) -> io::Result<Journal> {
@@ -147,24 +113,6 @@ impl Journal {
         let gutter_until = self.gutter.until();
         if let Err(refusal) = confirm(&self.orders, |done| Order::Close { gutter_until, done }).await {
             tracing::warn!(%refusal, "the journal did not close");
-        }
-    }
-}
-
-type Done = oneshot::Sender<Result<(), Refusal>>;
-
-/// Sends an order at once, and returns the wait for its outcome.
-fn confirm<F>(orders: &Sender<Order>, order: F) -> impl Future<Output = Result<(), Refusal>> + use<F>
-where
-    F: FnOnce(Done) -> Order,
-{
-    let (done, outcome) = oneshot::channel();
-    // If the thread is gone, so is `done`, and the wait reports that.
-    orders.send(order(done)).ok();
-    async move {
-        match tokio::time::timeout(WRITE_DEADLINE, outcome).await {
-            Ok(outcome) => outcome.unwrap_or(Err(Refusal::Disk(io::ErrorKind::BrokenPipe))),
-            Err(_) => Err(Refusal::Disk(io::ErrorKind::TimedOut)),
         }
     }
 }

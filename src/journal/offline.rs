@@ -7,9 +7,10 @@ use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
 
 use super::book::Book;
+use super::error::OpenError;
 use super::folder::{self, Folder};
 use super::format::Ending;
-use super::{OpenError, spool};
+use super::spool;
 
 /// What one server is owed.
 pub struct Statement {

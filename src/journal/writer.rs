@@ -7,29 +7,19 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError};
-use tokio::sync::oneshot;
 
-use super::account::Pending;
+use super::account::{Account, Done, Due, Order};
 use super::book::Book;
+use super::error::Refusal;
 use super::folder::Folder;
 use super::format::entry_len;
-use super::{Account, Done, Due, Overflow, Refusal, Settings};
+use super::settings::{Overflow, Settings};
 use crate::allocator;
 
 /// The most orders that share one sync.
 const MAX_GROUP: usize = 16 * 1024;
 /// Deletes handed out for replay at a time.
 const REPLAY_BATCH: usize = 4096;
-
-pub(super) enum Order {
-    Owe { debt: Pending, key: Box<[u8]>, done: Done },
-    Hold { account: Arc<Account>, key: Box<[u8]>, sync: bool, done: Done },
-    Release { account: Arc<Account>, key: Box<[u8]> },
-    Settle { account: Arc<Account>, delivered: Due, next: oneshot::Sender<Due> },
-    Gutter { until: u64, saved: Arc<AtomicU64>, done: Done },
-    KeepOnly(HashSet<String>),
-    Close { gutter_until: u64, done: Done },
-}
 
 pub(super) struct Writer {
     folder: Option<Folder>,

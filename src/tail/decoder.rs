@@ -2,7 +2,7 @@
 
 use super::binlog::{Event, Query};
 use super::checkpoint::Mark;
-use super::follower::Context;
+use super::context::Context;
 use super::key::{Key, quote};
 use super::skips::{Reason, Reporter};
 use super::source::{Database, Entry};

@@ -3,7 +3,6 @@
 use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
 use std::io::{self, Write};
-use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -12,25 +11,14 @@ use prometheus::{Gauge, IntCounter, IntGauge};
 use super::backoff::Backoff;
 use super::batch::Batch;
 use super::checkpoint::{Checkpoint, Mark};
-use super::config::Config;
+use super::context::Context;
 use super::decoder::Decoder;
-use super::metrics::Metrics;
-use super::skips::Skips;
-use super::source::{Database, Log, Server};
+use super::source::{Database, Log};
 use super::target::Target;
 use super::{Error, Position};
 
 /// A batch leaves when the log has nothing more ready, or after this long if it always has.
 const LONGEST_GATHER: Duration = Duration::from_millis(5);
-
-/// What all followers share.
-pub struct Context {
-    pub config: Config,
-    pub server: Server,
-    pub metrics: Metrics,
-    pub skips: Skips,
-    pub spool_folder: PathBuf,
-}
 
 pub enum Sink {
     Target(Target),

@@ -13,6 +13,7 @@ mod batch;
 mod binlog;
 mod checkpoint;
 mod config;
+mod context;
 mod decoder;
 mod error;
 mod follower;
@@ -48,8 +49,9 @@ use tokio::task::{JoinSet, LocalSet};
 
 use self::checkpoint::{Checkpoint, CheckpointFile};
 use self::config::Config;
+use self::context::Context;
 pub use self::error::Error;
-use self::follower::{Context, Follower, Progress, Sink};
+use self::follower::{Follower, Progress, Sink};
 use self::metrics::Metrics;
 pub use self::position::Position;
 use self::skips::Skips;

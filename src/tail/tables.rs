@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 
 use super::binlog::{Layout, Rows, TableMap};
-use super::follower::Context;
+use super::context::Context;
 use super::row_keys::RowKeys;
 use super::schema::{Schema, Table, TableName};
 use super::skips::{Reason, Reporter};

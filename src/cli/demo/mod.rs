@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{Failure, say};
+use super::outcome::{Failure, say};
 use client::Client;
 use rig::Rig;
 

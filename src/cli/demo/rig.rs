@@ -10,8 +10,8 @@ use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::cli::Failure;
 use crate::cli::flags::{DEFAULT_ADMIN, DEFAULT_PORT};
+use crate::cli::outcome::Failure;
 
 /// Stops its processes when it is dropped.
 pub struct Rig {

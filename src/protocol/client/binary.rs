@@ -7,7 +7,7 @@ use std::rc::Rc;
 
 use bytes::{Buf, Bytes};
 
-use super::{Command, Style, VERSION};
+use super::command::{Command, Echo, Style, VERSION};
 use crate::protocol::{Cause, Class, Failure, Flags, Key, Op, Output, Reply, Request, Status, Ttl};
 
 pub(super) const REQUEST_MAGIC: u8 = 0x80;
@@ -67,15 +67,6 @@ const OPCODES: [(Kind, u8, Option<u8>); 21] = [
     (Kind::Sasl, 0x21, None),
     (Kind::Sasl, 0x22, None),
 ];
-
-/// What a reply has to repeat of its request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Echo {
-    opaque: u32,
-    opcode: u8,
-    /// Whether the request is the delete that stands in for a set that was too large.
-    too_large: bool,
-}
 
 pub(super) struct Header {
     echo: Echo,

@@ -6,7 +6,8 @@
 
 use std::rc::Rc;
 
-use super::{BAD_FORMAT, Command, ERROR, Line, Style, block_len};
+use super::command::{Command, Style};
+use super::line::{BAD_FORMAT, ERROR, Line, block_len};
 use crate::protocol::meta::{MAX_FLAG_BYTES, MAX_WORDS};
 use crate::protocol::words::{Words, ordinary_len, signed, unsigned};
 use crate::protocol::{Flags, Key, Op, Request};

@@ -5,7 +5,9 @@ use std::rc::Rc;
 use bytes::{Buf, Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
-use super::{BAD_EXPTIME, BAD_FORMAT, Command, ERROR, Line, Style, TOO_LARGE, binary, block_len, meta, text};
+use super::command::{Command, Style};
+use super::line::{BAD_EXPTIME, BAD_FORMAT, ERROR, Line, TOO_LARGE, block_len};
+use super::{binary, meta, text};
 use crate::protocol::words::{self, Words, ordinary_len, word_len};
 use crate::protocol::{Class, Flags, Key, Op, PlainRead, Request, Ttl, take};
 

@@ -5,7 +5,8 @@ use std::rc::Rc;
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use super::{BAD_EXPTIME, BAD_FORMAT, Command, ERROR, Line, Style, VERSION, block_len};
+use super::command::{Command, Style, VERSION};
+use super::line::{BAD_EXPTIME, BAD_FORMAT, ERROR, Line, block_len};
 use crate::protocol::words::{Words, signed, unsigned};
 use crate::protocol::{Class, Key, Op, Request, Ttl};
 

@@ -1,6 +1,7 @@
 //! Replies in the text and meta protocols.
 
-use super::{ERROR, Style, TOO_LARGE};
+use super::command::Style;
+use super::line::{ERROR, TOO_LARGE};
 use crate::protocol::words::Words;
 use crate::protocol::{Code, Failure, Flags, Item, Key, MetaReply, Op, Output, Reply, Request, Status};
 
