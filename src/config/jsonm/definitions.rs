@@ -2,26 +2,10 @@
 
 use std::rc::Rc;
 
+use super::expander::{Expanded, Expander, Macro, Parameter, try_all};
 use super::scope::{Scope, Variable, Variables};
-use super::{Expanded, Expander, try_all};
 use crate::config::json::{Json, Value};
 use crate::config::report::Step;
-
-pub struct Macro {
-    pub parameters: Vec<Parameter>,
-    pub body: Json,
-}
-
-pub struct Parameter {
-    pub name: Rc<str>,
-    pub required: bool,
-    pub default: Option<Json>,
-}
-
-/// Objects of these types pass through expansion untouched.
-pub fn is_definition(kind: &str) -> bool {
-    matches!(kind, "macroDef" | "constDef")
-}
 
 impl Expander<'_> {
     pub(super) fn define_all(&mut self, section: &Json) -> Expanded<()> {

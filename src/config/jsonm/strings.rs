@@ -1,60 +1,4 @@
-//! The syntax inside strings: `%name%`, `@call(a, b)` and backslash escapes.
-
-use super::scope::Scope;
-use super::{Expanded, Expander};
-use crate::config::json::{Json, Place};
-
-impl Expander<'_> {
-    pub(super) fn string(&mut self, json: &Json, text: &str, scope: &Scope) -> Expanded {
-        let place = json.place;
-        self.spend(place, text.len())?;
-        if let Some(call) = text.strip_prefix('@') {
-            let (name, arguments) = split_call(call).map_err(|why| self.error(place, why.into()))?;
-            let name = self.substitute(place, name, scope)?;
-            let name = self.text(&name)?;
-            self.short_call(place, &name, &arguments, scope)
-        } else if text.contains(['%', '\\']) {
-            self.substitute(place, text, scope)
-        } else {
-            Ok(json.clone())
-        }
-    }
-
-    fn substitute(&mut self, place: Place, text: &str, scope: &Scope) -> Expanded {
-        let mut output = String::new();
-        let mut rest = text.chars();
-        while let Some(c) = rest.next() {
-            match c {
-                '\\' => match rest.next() {
-                    Some(escaped) => output.push(escaped),
-                    None => return Err(self.error(place, "nothing follows the backslash".into())),
-                },
-                '%' => {
-                    let Some((name, after)) = rest.as_str().split_once('%') else {
-                        let message = r"a % has no partner; write \\% for the sign itself";
-                        return Err(self.error(place, message.into()));
-                    };
-                    let value = self.lookup(name, place, scope)?;
-                    if name.len() + 2 == text.len() {
-                        return Ok(value);
-                    }
-                    let Some(piece) = value.as_str() else {
-                        let found = value.describe();
-                        let message =
-                            format!("%{name}% is {found}, but only a string can be part of a string; use @str");
-                        return Err(self.error(place, message));
-                    };
-                    self.spend(place, piece.len())?;
-                    self.check_bounds(place, output.len() + piece.len(), 0)?;
-                    output.push_str(piece);
-                    rest = after.chars();
-                }
-                _ => output.push(c),
-            }
-        }
-        Ok(Json::new(place, output.as_str()))
-    }
-}
+//! The syntax inside strings: `@call(a, b)` and backslash escapes.
 
 /// The string that expands to `text`, as a value or as a key.
 pub fn escape(text: &str) -> String {
@@ -64,7 +8,7 @@ pub fn escape(text: &str) -> String {
 }
 
 /// The name and the arguments of `name(a, b)`, still with their escapes.
-fn split_call(call: &str) -> Result<(&str, Vec<&str>), &'static str> {
+pub fn split_call(call: &str) -> Result<(&str, Vec<&str>), &'static str> {
     const UNBALANCED: &str = "the parentheses of this call do not match";
     let Some((name, rest)) = call.split_once('(') else {
         return Ok((call, Vec::new()));

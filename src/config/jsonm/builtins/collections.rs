@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::{Call, D, Expanded};
+use super::arguments::D;
+use super::{Call, Expanded};
 use crate::config::json::{Json, Members, Value};
 
 const ANY_COLLECTION: &str = "a string, an array or an object";

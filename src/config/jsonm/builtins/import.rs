@@ -2,7 +2,7 @@
 
 use super::{Call, Expanded};
 use crate::config::files::{Purpose, ReadError};
-use crate::config::jsonm::Failed;
+use crate::config::jsonm::expander::Failed;
 use crate::config::jsonm::scope::Scope;
 
 pub fn import(call: &mut Call) -> Expanded {

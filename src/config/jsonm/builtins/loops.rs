@@ -2,8 +2,9 @@
 
 use std::rc::Rc;
 
+use super::arguments::D;
 use super::collections::{CONTAINER, merge};
-use super::{Call, D, Expanded};
+use super::{Call, Expanded};
 use crate::config::json::{Json, Member, Members, Value};
 use crate::config::jsonm::scope::{Variable, Variables};
 

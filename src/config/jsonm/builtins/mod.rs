@@ -1,25 +1,15 @@
 //! The table of built-in macros.
 
+mod arguments;
 mod collections;
 mod import;
 mod loops;
 mod scalars;
 mod shuffle;
 
-use super::Expanded;
-use super::call::Call;
+use super::expander::{Builtin, Call, Expanded};
 use crate::config::json::Value;
-
-pub struct Builtin {
-    pub name: &'static str,
-    /// In the order of a short call. Empty if there is only the long form.
-    pub parameters: &'static [&'static str],
-    pub run: fn(&mut Call) -> Expanded,
-}
-
-pub fn find(name: &str) -> Option<&'static Builtin> {
-    ALL.iter().find(|builtin| builtin.name == name)
-}
+use arguments::D;
 
 const fn row(name: &'static str, parameters: &'static [&'static str], run: fn(&mut Call) -> Expanded) -> Builtin {
     Builtin { name, parameters, run }
@@ -27,7 +17,6 @@ const fn row(name: &'static str, parameters: &'static [&'static str], run: fn(&m
 
 const VALUE: &[&str] = &["value"];
 const A_B: &[&str] = &["A", "B"];
-const D: &str = "dictionary";
 
 #[rustfmt::skip]
 pub static ALL: &[Builtin] = {

@@ -1,6 +1,7 @@
 //! Built-ins for conversion, arithmetic, logic and hashing.
 
-use super::{Call, D, Expanded};
+use super::arguments::D;
+use super::{Call, Expanded};
 use crate::config::host;
 use crate::config::json::{Json, Value};
 use crate::hash::{spooky, wang};

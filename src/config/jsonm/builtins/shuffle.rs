@@ -1,8 +1,9 @@
 //! `@shuffle`. A shuffled server list decides where keys live, so a seed must give
 //! the order that mcrouter gets from libstdc++'s `shuffle` and `minstd_rand`.
 
+use super::arguments::D;
 use super::collections::CONTAINER;
-use super::{Call, D, Expanded};
+use super::{Call, Expanded};
 use crate::config::json::Value;
 
 pub fn shuffle(call: &mut Call) -> Expanded {
