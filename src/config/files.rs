@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 use md5::{Digest, Md5};
 
 use super::json::{Json, Place};
+use super::source::Source;
 use super::text::{self, SyntaxError};
-use super::{Source, SourceFile, Sources};
+use super::{SourceFile, Sources};
 
 /// For the main file and everything that it brings in, together.
 const MAX_BYTES: usize = 16 << 20;

@@ -13,6 +13,7 @@ mod plan;
 mod problem;
 mod report;
 mod settings;
+mod source;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -31,28 +32,12 @@ pub use plan::*;
 pub use problem::{Problem, Problems};
 use report::{Report, Severity, Trail};
 pub use settings::Settings;
+pub use source::Source;
 pub use twemproxy::import_twemproxy;
 pub use version::FileVersion;
 
 /// Enough for every limit on nesting to be reached at once, in a debug build.
 const STACK_SIZE: usize = 16 << 20;
-
-/// Where a route file comes from.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Source {
-    File(PathBuf),
-    /// Its imports are relative to the working directory.
-    Text(String),
-}
-
-impl Source {
-    pub fn name(&self) -> String {
-        match self {
-            Self::File(path) => path.display().to_string(),
-            Self::Text(_) => "<config>".into(),
-        }
-    }
-}
 
 /// Reads and checks a route file, without touching the network.
 /// With `earlier`, the files are taken as they were then.

@@ -2,12 +2,24 @@
 
 use std::rc::Rc;
 
+use super::builder::Builder;
 use super::fields::Fields;
 use super::item::{Entry, Item};
-use super::{Builder, MAX_NESTING, routes, too_deep};
+use super::routes;
 use crate::config::NodeId;
 use crate::config::json::{Json, Value};
 use crate::config::report::suggestion;
+
+/// `None` if an error has been reported.
+pub fn expression(builder: &mut Builder, item: &Item) -> Option<Vec<NodeId>> {
+    match item.json.value() {
+        Value::String(text) if text.is_empty() => Some(Vec::new()),
+        Value::String(text) => builder.string(item, text),
+        Value::Object(_) => builder.object(item),
+        Value::Array(_) => (item.array()).map(|items| items.iter().flat_map(|item| builder.list(item)).collect()),
+        _ => item.expect(None, "a route"),
+    }
+}
 
 impl Builder<'_> {
     pub(super) fn named_handles(&mut self, section: &Item) {
@@ -30,50 +42,6 @@ impl Builder<'_> {
             }
             _ => section.mismatch("an array or an object"),
         }
-    }
-
-    /// The route in a required field.
-    pub(super) fn child(&mut self, fields: &Fields, name: &'static str) -> NodeId {
-        let child = fields.required(name, |item| Some(self.one(item)));
-        child.unwrap_or_else(|| self.stand_in(&fields.item))
-    }
-
-    pub(super) fn optional_child(&mut self, fields: &Fields, name: &'static str) -> Option<NodeId> {
-        fields.get(name).map(|item| self.one(item))
-    }
-
-    pub(super) fn one(&mut self, item: &Item) -> NodeId {
-        let list = self.list(item);
-        if let [only] = list[..] {
-            return only;
-        }
-        let hint = match item.json.as_str().and_then(|s| s.strip_prefix("Pool|")) {
-            Some(pool) => format!(r#"; did you mean "PoolRoute|{pool}"?"#),
-            None => String::new(),
-        };
-        item.error(format!("expected one route, found {}{hint}", list.len()));
-        self.stand_in(item)
-    }
-
-    pub(super) fn list(&mut self, item: &Item) -> Vec<NodeId> {
-        if self.nesting >= MAX_NESTING {
-            too_deep(item);
-        }
-        if self.report.stopped() {
-            return Vec::new();
-        }
-        self.nesting += 1;
-        let list = match item.json.value() {
-            Value::String(text) if text.is_empty() => Some(Vec::new()),
-            Value::String(text) => self.string(item, text),
-            Value::Object(_) => self.object(item),
-            Value::Array(_) => (item.array()).map(|items| items.iter().flat_map(|item| self.list(item)).collect()),
-            _ => item.expect(None, "a route"),
-        };
-        self.nesting -= 1;
-        let list = list.unwrap_or_else(|| vec![self.stand_in(item)]);
-        self.spend(item, list.len());
-        list
     }
 
     fn string(&mut self, item: &Item, text: &Rc<str>) -> Option<Vec<NodeId>> {

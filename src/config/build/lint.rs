@@ -1,6 +1,6 @@
 //! Warnings about routes that load but are unlikely to do what was meant.
 
-use super::Builder;
+use super::builder::Builder;
 use crate::config::node::AllMode;
 use crate::config::{Node, NodeId};
 use crate::protocol::Op;

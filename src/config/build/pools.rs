@@ -4,33 +4,14 @@ use std::collections::HashSet;
 use std::rc::Rc;
 use std::time::Duration;
 
+use super::builder::{Builder, BuiltPool, MAX_NESTING};
 use super::fields::Fields;
 use super::item::Item;
 use super::transport::Member;
-use super::{Builder, MAX_NESTING};
 use crate::config::files::Purpose;
 use crate::config::json::Value;
-use crate::config::plan::Unusable;
-use crate::config::report::{Severity, suggestion};
-use crate::config::{Address, Discovery, Node, NodeId, Pool, PoolId, Server, ServerId};
-
-pub struct BuiltPool {
-    pub name: Rc<str>,
-    /// These two are for the hash of a `PoolRoute` to read.
-    pub weights: Option<Item>,
-    pub tags: Option<Item>,
-    pub error_on_empty: bool,
-    /// Whether DNS names any of its servers.
-    pub discovers: bool,
-    pub slots: Vec<NodeId>,
-    servers: Vec<ServerId>,
-}
-
-impl BuiltPool {
-    pub fn summary(&self) -> Pool {
-        Pool { name: self.name.to_string(), servers: self.servers.clone() }
-    }
-}
+use crate::config::report::suggestion;
+use crate::config::{Address, Discovery, Node, NodeId, PoolId, Server, ServerId};
 
 /// A pool's slot, before the pool has the number that its leaves need.
 enum Slot {
@@ -206,14 +187,6 @@ impl Builder<'_> {
         let connect = fields.optional("connect_timeout", |ms| ms.milliseconds(1));
         (timeout, connect.unwrap_or(own).min(timeout))
     }
-}
-
-pub(super) fn usable<T>(item: &Item, result: Result<T, Unusable>) -> Option<T> {
-    let report = |error: Unusable| match error.unsupported {
-        true => item.report(Severity::Refusal, error.why),
-        false => item.error(error.why),
-    };
-    result.map_err(report).ok()
 }
 
 /// Fields that change nothing here, checked so that a file means the same to mcrouter.

@@ -2,7 +2,7 @@
 
 use indexmap::IndexMap;
 
-use super::Builder;
+use super::builder::Builder;
 use super::fields::Fields;
 use super::item::Item;
 use crate::config::json::{Json, Value};

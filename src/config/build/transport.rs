@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::Builder;
+use super::builder::Builder;
 use super::fields::Fields;
 use super::item::Item;
-use super::pools::usable;
-use crate::config::plan::{check_protocol, wants_tls};
+use crate::config::plan::{Unusable, check_protocol, wants_tls};
+use crate::config::report::Severity;
 use crate::config::{Address, Discovery, Identity, Tls, Verify};
 
 pub struct Transport {
@@ -114,4 +114,12 @@ impl Builder<'_> {
         }
         self.settings.tls.clone()
     }
+}
+
+fn usable<T>(item: &Item, result: Result<T, Unusable>) -> Option<T> {
+    let report = |error: Unusable| match error.unsupported {
+        true => item.report(Severity::Refusal, error.why),
+        false => item.error(error.why),
+    };
+    result.map_err(report).ok()
 }

@@ -3,6 +3,7 @@
 
 mod address;
 mod error_kind;
+mod ids;
 mod label;
 pub mod node;
 mod prefix;
@@ -18,6 +19,7 @@ use std::time::Duration;
 pub use address::Address;
 pub(super) use address::{Unusable, check_protocol, wants_tls};
 pub use error_kind::{ErrorKind, ErrorSet};
+pub use ids::{NodeId, PoolId, ServerId};
 pub use node::Node;
 pub use prefix::RoutingPrefix;
 pub use transport::{Discovery, Identity, Tls, Verify};
@@ -43,18 +45,6 @@ pub struct Plan {
     pub sources: Sources,
     pub warnings: Vec<Problem>,
 }
-
-/// A position in [`Plan::nodes`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct NodeId(pub usize);
-
-/// A position in [`Plan::servers`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ServerId(pub usize);
-
-/// A position in [`Plan::pools`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct PoolId(pub usize);
 
 impl Index<NodeId> for Plan {
     type Output = Node;

@@ -1,6 +1,6 @@
 //! Routes that choose among children that all hold the same data.
 
-use super::hash::salt;
+use super::hash_fields::salt;
 use super::{Builder, Fields};
 use crate::config::node::{Balance, LoadBalancer};
 use crate::config::{Node, NodeId};

@@ -1,7 +1,8 @@
 //! Routes that try one child after another.
 
-use super::hash::{ch3_weights, salt};
-use super::{Builder, Fields, Item, over};
+use super::children::over;
+use super::hash_fields::{ch3_weights, salt};
+use super::{Builder, Fields, Item};
 use crate::config::node::{Failover, FailoverErrors, FailoverKind, FailoverLimit, FailoverPolicy, MissFailover};
 use crate::config::{ErrorKind, ErrorSet, Node, NodeId};
 use crate::hash;

@@ -4,8 +4,10 @@ use std::collections::HashSet;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use super::children::{OverChildren, children, over};
 use super::control::error_node;
-use super::{Builder, Fields, Item, children, choice, failover, over};
+use super::hash_fields::{ch3_weights, salt};
+use super::{Builder, Fields, Item, choice, failover};
 use crate::config::node::Hash;
 use crate::config::{Address, ErrorKind, Node, NodeId};
 use crate::hash::{
@@ -19,7 +21,7 @@ const POINTS_PER_ENTRY: usize = 4;
 enum Kind {
     Function(fn(&mut Builder, &Fields, &[NodeId]) -> Option<Function>),
     /// Another route type, built from the same fields.
-    Route(super::OverChildren),
+    Route(OverChildren),
     NotBuilt,
 }
 
@@ -85,22 +87,6 @@ fn select(builder: &mut Builder, fields: &Fields, children: Vec<NodeId>, pool: O
     let node =
         Node::Hash(Hash { children, hasher: Arc::new(Selector::new(function, &salt)), pool: pool.map(String::from) });
     Some(builder.add(&fields.item, node))
-}
-
-pub fn salt(fields: &Fields) -> Rc<str> {
-    fields.optional("salt", Item::string).unwrap_or_default()
-}
-
-/// Missing weights count as 0.5, and surplus ones are dropped.
-pub fn ch3_weights(builder: &mut Builder, list: &Item, children: usize) -> Option<Vec<f64>> {
-    let items = list.array()?;
-    builder.spend(list, items.len())?;
-    if items.len() != children && children > 1 {
-        let found = items.len();
-        list.warn(format!("{found} weights for {children} children; a missing one counts as 0.5"));
-    }
-    let weight = |i| items.get(i).and_then(Item::fraction).unwrap_or(0.5);
-    Some((0..children).map(weight).collect())
 }
 
 /// An array with exactly one element for each child.

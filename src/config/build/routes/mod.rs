@@ -1,20 +1,23 @@
 //! The table of route types, and how each is read.
 
 mod caching;
+mod children;
 mod choice;
 mod control;
 mod failover;
 mod hash;
+mod hash_fields;
 mod operation;
 mod pool;
 mod rewrite;
 mod shadow;
 
-use super::Builder;
+use super::builder::Builder;
 use super::fields::Fields;
 use super::item::Item;
 use crate::config::node::{All, AllMode};
 use crate::config::{Node, NodeId};
+use children::{OverChildren, children, over};
 
 pub struct RouteType {
     pub name: &'static str,
@@ -43,8 +46,6 @@ enum Form {
     /// A route over `children`; see [`over`].
     Over(OverChildren),
 }
-
-type OverChildren = fn(&mut Builder, &Fields, Vec<NodeId>) -> Option<NodeId>;
 
 const fn row(name: &'static str, shorthand: Shorthand, form: Form) -> RouteType {
     RouteType { name, shorthand, form }
@@ -155,34 +156,6 @@ impl RouteType {
         };
         Some(vec![route])
     }
-}
-
-fn children(builder: &mut Builder, fields: &Fields) -> Vec<NodeId> {
-    let children = fields.get("children").map(|list| builder.list(list));
-    children.unwrap_or_else(|| {
-        (fields.item).warn(r#"this route has no "children", so it reaches no server"#);
-        Vec::new()
-    })
-}
-
-/// A route over one child is that child, and over none it is `if_empty`. mcrouter
-/// then reads no other field, so here a mistake in one is only a warning.
-fn over(
-    builder: &mut Builder,
-    fields: &Fields,
-    children: Vec<NodeId>,
-    if_empty: Node,
-    build: impl FnOnce(&mut Builder, &Fields, Vec<NodeId>) -> Option<NodeId>,
-) -> Option<NodeId> {
-    let only = match children[..] {
-        [] => builder.add(&fields.item, if_empty),
-        [only] => only,
-        _ => return build(builder, fields, children),
-    };
-    let checkpoint = builder.checkpoint();
-    build(builder, fields, vec![only]);
-    builder.roll_back(&checkpoint, "ignored until the route has two children");
-    Some(only)
 }
 
 fn all(b: &mut Builder, fields: &Fields, children: Vec<NodeId>, mode: AllMode) -> Option<NodeId> {

@@ -1,7 +1,7 @@
 //! `Pool` and `PoolRoute`: a pool's servers, bare or under a hash and its layers.
 
 use super::{Builder, Fields, Item, control, hash, shadow};
-use crate::config::build::pools::BuiltPool;
+use crate::config::build::builder::BuiltPool;
 use crate::config::json::Value;
 use crate::config::node::{OutstandingLimit, SlowWarmUp};
 use crate::config::{Node, NodeId};
