@@ -304,7 +304,8 @@ impl<S: Service> Client<S> {
         let read = match self.stream.poll_readable(cx) {
             Poll::Pending => Poll::Pending,
             Poll::Ready(()) => {
-                let most = if self.shared.settings.budget.is_ample() { Input::MOST } else { self.room_to_read(cx)? };
+                let is_free = self.parser.wanted() <= Input::MOST && self.shared.settings.budget.is_ample();
+                let most = if is_free { Input::MOST } else { self.room_to_read(cx)? };
                 self.input.poll_fill(&mut self.stream, cx, self.parser.wanted(), most)
             }
         };
@@ -327,7 +328,7 @@ impl<S: Service> Client<S> {
         }
     }
 
-    /// How much may be read while memory is short. A small command needs none.
+    /// How much may be read while memory is short, or of a large value. A small command needs none.
     #[cold]
     fn room_to_read(&mut self, cx: &mut Context<'_>) -> Result<usize, Pause> {
         let mut queue = self.queue.0.borrow_mut();
@@ -336,7 +337,9 @@ impl<S: Service> Client<S> {
         let is_idle = queue.is_empty() && self.output.is_empty();
         match FREE.saturating_sub(queue.share.used) {
             free @ 1.. if self.parser.wanted() <= FREE => Ok(free),
-            _ => find_room(&mut queue.share, is_idle, cx, Input::MOST).map(|()| Input::MOST),
+            _ => {
+                find_room(&mut queue.share, is_idle, cx, self.input.growth(self.parser.wanted())).map(|()| Input::MOST)
+            }
         }
     }
 

@@ -54,8 +54,26 @@ impl Input {
     /// The memory that it keeps from others. The thread's buffer counts only while it cannot go back.
     #[inline]
     pub fn held(&self) -> usize {
+        match self.bytes.len() {
+            len if self.kind == Kind::Rest || len <= SMALL_REST => len,
+            _ => self.bytes.capacity().max(BUFFER),
+        }
+    }
+
+    /// How much more it could hold after the next read.
+    pub fn growth(&self, wanted: usize) -> usize {
+        match self.bytes.len() {
+            len if len > SMALL_REST && self.has_room(wanted) => 0,
+            len if wanted == 0 => len.max(BUFFER),
+            // An announced length is trusted only in proportion to the bytes that have really come.
+            len => wanted.saturating_sub(len).min(len * 8).max(BUFFER),
+        }
+    }
+
+    #[inline]
+    fn has_room(&self, wanted: usize) -> bool {
         let len = self.bytes.len();
-        if self.kind == Kind::Rest || len <= SMALL_REST { len } else { len.max(BUFFER) }
+        self.bytes.capacity() - len >= wanted.saturating_sub(len).clamp(1, SMALL_REST)
     }
 
     /// Reads once, up to `most` bytes. `wanted` is how long the input has to become, if that is known.
@@ -86,15 +104,22 @@ impl Input {
             }
             (self.bytes, self.kind) = (buffer, Kind::Buffer);
         }
-        let len = self.bytes.len();
-        // An announced length is trusted only in proportion to the bytes that have really come.
-        let missing = wanted.saturating_sub(len).min(BUFFER.max(len * 8));
-        if self.bytes.capacity() - len < missing.clamp(1, SMALL_REST) {
-            self.bytes.reserve(missing.max(BUFFER.saturating_sub(len)).max(SMALL_REST));
-            if self.bytes.capacity() > BUFFER {
-                self.kind = Kind::Oversize;
-            }
+        if !self.has_room(wanted) {
+            self.grow(wanted);
         }
+    }
+
+    #[cold]
+    fn grow(&mut self, wanted: usize) {
+        let len = self.bytes.len();
+        if wanted <= BUFFER && len < BUFFER - SMALL_REST {
+            // The thread's buffer has only been used up, and can begin again if no value shares it.
+            return self.bytes.reserve(BUFFER - len);
+        }
+        // `reserve` would double it, whatever is wanted.
+        let mut larger = BytesMut::with_capacity(len + self.growth(wanted));
+        larger.extend_from_slice(&self.bytes);
+        (self.bytes, self.kind) = (larger, Kind::Oversize);
     }
 
     /// Gives the buffer back, unless much of a message is waiting in it.
