@@ -4,7 +4,7 @@ ARG RUST_IMAGE=rust:1.95-bookworm
 FROM ${RUST_IMAGE} AS build
 WORKDIR /build
 COPY . .
-RUN nice cargo build --release --locked --bin memrouter && cp target/release/memrouter . && rm -r target
+RUN nice scripts/build && cp target/optimised/memrouter . && rm -r target
 
 # The whole of the final image: the binary, the libraries that it loads, and the public authorities for TLS.
 RUN install -Ds memrouter /image/usr/bin/memrouter \

@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use crate::load::{HOT, LARGE, MULTIGET, Outcome, PIPELINED, SINGLE, WEB, Workload};
+use crate::quantile;
 use crate::support::{Authority, Memcached, Process, Proxy, Twemproxy, free_port, one_pool, output_of};
-use crate::{chart, quantile};
 
 const RUN: Duration = Duration::from_secs(1);
 
@@ -25,8 +25,8 @@ fn rival<'a>(name: &str, twemproxy: &'a Twemproxy) -> Contender<'a> {
     Contender { name: name.into(), address: &twemproxy.address, process: &twemproxy.process }
 }
 
-fn twemproxy(fleet: &[Memcached]) -> Twemproxy {
-    Twemproxy::start("timeout: 60000", fleet.iter().map(|server| format!("{}:1", server.address)))
+fn twemproxy(servers: &[Memcached]) -> Twemproxy {
+    Twemproxy::start("timeout: 60000", servers.iter().map(|server| format!("{}:1", server.address)))
 }
 
 /// Holds this process, and those that it starts from now on, to these CPUs.
@@ -35,7 +35,7 @@ fn keep_to(cpus: &str) {
     assert_eq!(status, 0, "{output}");
 }
 
-fn fleet(servers: usize, flags: impl Fn(&str) -> Vec<String>) -> Vec<Memcached> {
+fn start_servers(count: usize, flags: impl Fn(&str) -> Vec<String>) -> Vec<Memcached> {
     keep_to("1");
     let start = |_| {
         let port = free_port().to_string();
@@ -43,13 +43,13 @@ fn fleet(servers: usize, flags: impl Fn(&str) -> Vec<String>) -> Vec<Memcached> 
         let flags: Vec<&str> = ["-t", "1", "-m", "512"].into_iter().chain(flags.iter().map(String::as_str)).collect();
         Memcached::start_at(&format!("127.0.0.1:{port}"), &flags)
     };
-    let fleet = (0..servers).map(start).collect();
+    let servers = (0..count).map(start).collect();
     keep_to("0");
-    fleet
+    servers
 }
 
-fn addresses(fleet: &[Memcached]) -> Vec<&str> {
-    fleet.iter().map(|server| server.address.as_str()).collect()
+fn addresses(servers: &[Memcached]) -> Vec<&str> {
+    servers.iter().map(|server| server.address.as_str()).collect()
 }
 
 /// The contenders take turns. Prints their medians, and gives each one's CPU over the first's.
@@ -76,21 +76,30 @@ fn race(workload: Workload, contenders: &[Contender]) -> Vec<f64> {
 }
 
 pub fn beside_twemproxy() {
-    let fleet = fleet(4, |_| vec![]);
-    let ours = Proxy::start(&one_pool(json!({"servers": addresses(&fleet)})), &[]);
-    let theirs = twemproxy(&fleet);
+    let servers = start_servers(4, |_| vec![]);
+    let ours = Proxy::start(&one_pool(json!({"servers": addresses(&servers)})), &[]);
+    let theirs = twemproxy(&servers);
     let both = [contender("memrouter", &ours), rival("twemproxy", &theirs)];
-    let ratios = [SINGLE, WEB, PIPELINED, MULTIGET, HOT, LARGE].map(|load| (load.name, race(load, &both)[1]));
-    let path = concat!(env!("CARGO_TARGET_TMPDIR"), "/cpu.svg");
-    std::fs::write(path, chart::cpu_shares(&ratios)).unwrap();
-    println!("the chart is in {path}");
+    for workload in [SINGLE, WEB, PIPELINED, MULTIGET, HOT, LARGE] {
+        race(workload, &both);
+    }
+}
+
+pub fn of_client_sockets() {
+    let servers = start_servers(4, |_| vec![]);
+    let proxy = Proxy::start(&one_pool(json!({"servers": addresses(&servers)})), &["--unix-domain-sock=socket"]);
+    let unix = format!("unix:{}", proxy.path("socket").display());
+    let both = [contender("TCP", &proxy), Contender { address: &unix, ..contender("Unix socket", &proxy) }];
+    for workload in [SINGLE, WEB, MULTIGET, LARGE] {
+        race(workload, &both);
+    }
 }
 
 pub fn of_features() {
     let authority = Authority::new();
     let identity = authority.issue("cache");
-    let plain = fleet(5, |port| vec!["-U".into(), port.into()]);
-    let secure = fleet(4, |_| vec!["-Z".into(), "-o".into(), identity.for_memcached()]);
+    let plain = start_servers(5, |port| vec!["-U".into(), port.into()]);
+    let secure = start_servers(4, |_| vec!["-Z".into(), "-o".into(), identity.for_memcached()]);
     let (main, gutter) = (addresses(&plain[..4]), addresses(&plain[4..]));
     let over = |route: Value| {
         json!({"pools": {"main": {"servers": main}, "gutter": {"servers": gutter}}, "route": route}).to_string()
@@ -112,11 +121,11 @@ pub fn of_features() {
 }
 
 pub fn at_scale() {
-    let fleet = fleet(400, |_| vec![]);
-    let pool = |servers: usize| one_pool(json!({"servers": addresses(&fleet[..servers])}));
+    let servers = start_servers(400, |_| vec![]);
+    let pool = |size: usize| one_pool(json!({"servers": addresses(&servers[..size])}));
     let compare = |contenders: [Contender; 2]| [WEB, PIPELINED].map(|workload| race(workload, &contenders));
     for size in [4, 40, 400] {
-        let (ours, theirs) = (Proxy::start(&pool(size), &[]), twemproxy(&fleet[..size]));
+        let (ours, theirs) = (Proxy::start(&pool(size), &[]), twemproxy(&servers[..size]));
         compare([contender(&format!("{size} servers"), &ours), rival("twemproxy", &theirs)]);
     }
     let one = Proxy::start(&pool(4), &[]);

@@ -26,6 +26,7 @@ pub fn at_rest() {
     drop(clients);
 
     never_reading(&proxy);
+    many_readers(&server);
     large_files();
 }
 
@@ -48,6 +49,25 @@ fn never_reading(proxy: &Proxy) {
     sleep(Duration::from_secs(8));
     let after = megabytes(proxy.process().memory("VmRSS"));
     println!("four clients that never read or never finish: peak {peak:.0} MB, and {after:.0} MB once they have gone");
+}
+
+fn many_readers(server: &Memcached) {
+    let (keys, value) = (keys("big", 60), "x".repeat(500_000));
+    server.client().set_all(&keys, &value);
+    for flags in [&[][..], &["--max-memory-mb=32"]] {
+        let proxy = Proxy::start(&one_pool(json!({"servers": [server.address]})), flags);
+        let read_slowly = || {
+            let mut client = proxy.client();
+            client.send(format!("get {}\r\n", keys.join(" ")));
+            for _ in &keys {
+                assert!(client.line().starts_with("VALUE") && client.line() == value);
+                sleep(Duration::from_millis(50));
+            }
+        };
+        std::thread::scope(|scope| (0..100).for_each(|_| _ = scope.spawn(read_slowly)));
+        let peak = megabytes(proxy.process().memory("VmHWM"));
+        println!("100 clients that each read 30 MB at 10 MB a second, with {flags:?}: peak {peak:.0} MB");
+    }
 }
 
 fn large_files() {

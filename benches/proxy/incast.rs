@@ -11,8 +11,8 @@ const KEYS: usize = 200;
 
 pub fn run() {
     let host = Host::new();
-    let fleet: Vec<_> = (0..16).map(|number| host.memcached(11211 + number, &["-t", "1"])).collect();
-    let routes = one_pool(json!({"servers": fleet.iter().map(|server| &server.address).collect::<Vec<_>>()}));
+    let servers: Vec<_> = (0..16).map(|number| host.memcached(11211 + number, &["-t", "1"])).collect();
+    let routes = one_pool(json!({"servers": servers.iter().map(|server| &server.address).collect::<Vec<_>>()}));
     Proxy::start(&routes, &[]).client().set_all(&keys("k", KEYS), &"x".repeat(2000));
 
     host.run("tc qdisc add dev far root tbf rate 200mbit burst 16k limit 32k");

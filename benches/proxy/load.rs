@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
+use tokio_util::either::Either;
 
 use crate::quantile;
 use crate::support::{Client, Process};
@@ -81,8 +82,13 @@ impl Workload {
 
     /// Gives each round trip's microseconds.
     async fn converse(&self, address: &str, seed: u64, until: Instant) -> Vec<f64> {
-        let (mut socket, mut random) = (TcpStream::connect(address).await.unwrap(), Rng::with_seed(seed));
-        socket.set_nodelay(true).unwrap();
+        let mut socket = match address.strip_prefix("unix:") {
+            Some(path) => Either::Left(UnixStream::connect(path).await.unwrap()),
+            None => {
+                Either::Right(TcpStream::connect(address).await.inspect(|tcp| tcp.set_nodelay(true).unwrap()).unwrap())
+            }
+        };
+        let mut random = Rng::with_seed(seed);
         let (mut requests, mut expected, mut replies, mut round_trips) = (vec![], vec![], vec![], vec![]);
         while Instant::now() < until {
             requests.clear();

@@ -1,7 +1,7 @@
 //! The proxy's benchmarks: `cargo bench --bench proxy -- [SECTION..]`. `docs/performance.md` has the
-//! method and the results. `ROUNDS` sets how many runs each median is taken from.
+//! method and the results. `ROUNDS` sets how many runs each median is taken from, and `PROXY`
+//! names another binary to measure.
 
-mod chart;
 mod cost;
 mod footprint;
 mod incast;
@@ -10,9 +10,10 @@ mod outage;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
-const SECTIONS: [(&str, fn()); 7] = [
+const SECTIONS: [(&str, fn()); 8] = [
     ("compare", cost::beside_twemproxy),
     ("features", cost::of_features),
+    ("sockets", cost::of_client_sockets),
     ("scale", cost::at_scale),
     ("outage", outage::run),
     ("footprint", footprint::at_rest),

@@ -15,7 +15,7 @@ use crate::support::{Authority, BINARY, Client, DEADLINE, Proxy, Rig, free_port,
 fn linked(flags: &[&str]) -> Rig {
     let mut rig = Rig::start(2, "PoolRoute|all", &[&["--drain-timeout=60000"], flags].concat());
     rig.proxy.stop();
-    symlink(std::env::var("EARLIER_RELEASE").unwrap_or(BINARY.into()), rig.proxy.path("memrouter")).unwrap();
+    symlink(&rig.proxy.command[0], rig.proxy.path("memrouter")).unwrap();
     rig.proxy.command = vec![rig.proxy.path("memrouter").display().to_string()];
     rig.proxy.launch();
     rig

@@ -29,13 +29,14 @@ pub struct Proxy {
 
 impl Proxy {
     /// Not yet running. Its timeout is too long for a busy machine to reach by accident.
+    /// `PROXY` names another binary, such as the one from `scripts/build`.
     pub fn new(routes: &str, flags: &[&str]) -> Proxy {
         let proxy = Proxy {
             process: None,
             address: format!("127.0.0.1:{}", free_port()),
             admin: format!("127.0.0.1:{}", free_port()),
             flags: flags.iter().map(|flag| flag.to_string()).collect(),
-            command: vec![BINARY.into()],
+            command: vec![std::env::var("PROXY").unwrap_or(BINARY.into())],
             folder: TempDir::new().unwrap(),
         };
         proxy.write("routes.json", routes);
