@@ -12,7 +12,7 @@ use socket2::SockRef;
 
 use super::batch::Call;
 use super::greeting::Greeted;
-use super::outbox::Task;
+use super::outbox::Sending;
 use super::sent::Sent;
 use super::{Link, gather};
 use crate::net::{self, Alarm, Input, Losses, Stream};
@@ -95,7 +95,7 @@ impl Connection {
     }
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
-        self.link.outbox.task.set(Task::Busy);
+        self.link.outbox.task.set(Sending::Busy);
         let (task, earlier) = (net::Task::current(), self.progress.bytes);
         let read = self.read(cx);
         self.input.release();
@@ -137,7 +137,7 @@ impl Connection {
                 }
             }
         }
-        self.link.outbox.task.set(Task::Waiting(task));
+        self.link.outbox.task.set(Sending::Waiting(task));
         Poll::Pending
     }
 

@@ -27,7 +27,7 @@ const PREDECESSOR_POLL: Duration = Duration::from_millis(1);
 pub struct Link {
     pub(super) server: Arc<Server>,
     pub(super) spec: config::Server,
-    pub(super) worker: Rc<Worker>,
+    pub(super) common: Rc<Common>,
     pub(super) tally: Tally,
     pub(super) outbox: Outbox,
     pub(super) part: Part,
@@ -40,7 +40,7 @@ pub struct Link {
 }
 
 /// What a worker's links have in common.
-pub struct Worker {
+pub struct Common {
     pub window: Rc<Window<Link>>,
     /// Each starts the task that empties an outbox.
     pub start_tcp: fn(Rc<Link>),
@@ -51,13 +51,13 @@ impl Link {
     pub(super) fn new(
         server: Arc<Server>,
         spec: config::Server,
-        worker: Rc<Worker>,
+        common: Rc<Common>,
         tally: Tally,
         predecessors: Vec<Rc<Link>>,
     ) -> Rc<Link> {
         let udp = spec.udp_gets.then(|| Rc::new(Udp::behind(predecessors.len())));
         let ((outbox, part, writes, met), predecessors) = (Default::default(), Cell::new(predecessors));
-        Rc::new(Link { server, spec, worker, tally, outbox, part, udp, writes, met, predecessors })
+        Rc::new(Link { server, spec, common, tally, outbox, part, udp, writes, met, predecessors })
     }
 
     /// Puts a plain read in the server's next batch, if nothing about the server calls for [`Link::send`].
@@ -160,7 +160,7 @@ impl Link {
     #[cold]
     fn start(self: &Rc<Self>) {
         self.window().introduce(self);
-        (self.worker.start_tcp)(self.clone());
+        (self.common.start_tcp)(self.clone());
     }
 
     #[inline(never)]
@@ -169,7 +169,7 @@ impl Link {
         self.counters().coalesced.add(joined.into());
         udp.outbox.wake(|| {
             self.window().introduce(self);
-            (self.worker.start_udp)(self.clone(), udp.clone());
+            (self.common.start_udp)(self.clone(), udp.clone());
         });
     }
 
@@ -252,7 +252,7 @@ impl Link {
 
     #[inline]
     pub(super) fn window(&self) -> &Rc<Window<Link>> {
-        &self.worker.window
+        &self.common.window
     }
 
     #[inline]

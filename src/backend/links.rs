@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::link::{Link, Worker};
+use super::link::{Common, Link};
 use super::servers::Servers;
 use super::tally::Tally;
 use super::window::Window;
@@ -16,7 +16,7 @@ pub struct Links {
     pub servers: Arc<Servers>,
     pub counters: Arc<WorkerCounters>,
     number: usize,
-    worker: Rc<Worker>,
+    common: Rc<Common>,
     links: HashMap<config::Server, Rc<Link>>,
     /// Those that a reload removed while they had requests under way.
     retiring: Vec<Rc<Link>>,
@@ -25,12 +25,12 @@ pub struct Links {
 impl Links {
     pub fn new(servers: Arc<Servers>, number: usize, counters: Arc<WorkerCounters>) -> Links {
         let window = Rc::new(Window::new(servers.settings.window, counters.clone()));
-        let worker = Rc::new(Worker {
+        let common = Rc::new(Common {
             window,
             start_tcp: |link| net::spawn(redial::run(link)),
             start_udp: |link, udp| net::spawn(udp_exchange::run(link, udp)),
         });
-        Links { servers, counters, number, worker, links: HashMap::new(), retiring: Vec::new() }
+        Links { servers, counters, number, common, links: HashMap::new(), retiring: Vec::new() }
     }
 
     /// A link to each of `specs`. Those that it had already are kept, and any others are closed.
@@ -46,7 +46,7 @@ impl Links {
                 let predecessors =
                     self.retiring.iter().filter(|old| old.spec.address == spec.address).cloned().collect();
                 let tally = Tally::new(self.number, self.counters.clone());
-                Link::new(self.servers.server(spec), spec.clone(), self.worker.clone(), tally, predecessors)
+                Link::new(self.servers.server(spec), spec.clone(), self.common.clone(), tally, predecessors)
             };
             self.links.entry(spec.clone()).or_insert_with(new).clone()
         };

@@ -9,16 +9,16 @@ use crate::net;
 pub struct Outbox {
     /// `None` while nothing waits.
     pub batch: RefCell<Option<Box<Batch>>>,
-    pub task: Cell<Task>,
+    pub task: Cell<Sending>,
     /// Whether the task should end as soon as it has nothing to do.
     pub closing: Cell<bool>,
 }
 
-/// There is none until the outbox is used.
+/// The state of its task. There is none until the outbox is used.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub enum Task {
+pub enum Sending {
     #[default]
-    Absent,
+    NoTask,
     Busy,
     Waiting(net::Task),
 }
@@ -27,10 +27,10 @@ impl Outbox {
     /// Wakes the task, or has `start` make one.
     #[inline]
     pub fn wake(&self, start: impl FnOnce()) {
-        match self.task.replace(Task::Busy) {
-            Task::Absent => start(),
-            Task::Waiting(task) => task.wake(),
-            Task::Busy => {}
+        match self.task.replace(Sending::Busy) {
+            Sending::NoTask => start(),
+            Sending::Waiting(task) => task.wake(),
+            Sending::Busy => {}
         }
     }
 
@@ -44,7 +44,7 @@ impl Outbox {
 
     pub fn close_when_idle(&self) {
         self.closing.set(true);
-        if self.task.get() != Task::Absent {
+        if self.task.get() != Sending::NoTask {
             self.wake(|| ());
         }
     }

@@ -14,7 +14,7 @@ use super::Link;
 use super::batch::Call;
 use super::connection::{self, Broken};
 use super::greeting::{Greeted, greet};
-use super::outbox::Task;
+use super::outbox::Sending;
 use crate::net::Stream;
 use crate::protocol::{Cause, Failure};
 
@@ -50,10 +50,10 @@ pub async fn run(link: Rc<Link>) {
             Err(failure) => return fail(&link, Vec::new(), failure),
         }
         if link.outbox.is_empty() {
-            link.outbox.task.set(Task::Absent);
+            link.outbox.task.set(Sending::NoTask);
             return;
         }
-        link.outbox.task.set(Task::Busy);
+        link.outbox.task.set(Sending::Busy);
     }
 }
 
@@ -132,7 +132,7 @@ fn fail(link: &Rc<Link>, mut sent: Unanswered, failure: Failure) {
         link.window().note_timeout(link.spec.timeout);
     }
     link.server.note_failure(&failure, sent.len(), unanswered_write);
-    link.outbox.task.set(Task::Absent);
+    link.outbox.task.set(Sending::NoTask);
     for (call, sent_at) in sent {
         link.finish(call, failure.clone().into(), sent_at);
     }

@@ -13,7 +13,7 @@ use rustix::net::{RecvFlags, SendFlags, recvfrom, send};
 
 use super::batch::{Batch, Call};
 use super::link::Link;
-use super::outbox::Task;
+use super::outbox::Sending;
 use super::restart::Tokens;
 use super::sent::Sent;
 use super::udp::Udp;
@@ -41,7 +41,7 @@ pub async fn run(link: Rc<Link>, udp: Rc<Udp>) {
         // Mostly "connection refused": the server is gone, or was started without UDP.
         distrust(&link, &udp, &error);
     }
-    udp.outbox.task.set(Task::Absent);
+    udp.outbox.task.set(Sending::NoTask);
     let unanswered = asked.into_values().flat_map(|(sent, _): (Sent, _)| sent.abandon(&link)).map(|(call, _)| call);
     unanswered.chain(udp.outbox.take_calls()).for_each(|call| link.send_over_tcp(call));
 }
@@ -97,8 +97,8 @@ impl Exchange<'_> {
                 })
             });
             let outbox = &self.udp.outbox;
-            outbox.task.set(Task::Waiting(net::Task::current()));
-            let queued = poll_fn(|_| if outbox.task.get() == Task::Busy { Poll::Ready(()) } else { Poll::Pending });
+            outbox.task.set(Sending::Waiting(net::Task::current()));
+            let queued = poll_fn(|_| if outbox.task.get() == Sending::Busy { Poll::Ready(()) } else { Poll::Pending });
             tokio::select! {
                 biased;
                 received = receive => {
@@ -111,7 +111,7 @@ impl Exchange<'_> {
                 id = deadline => self.lose(id),
                 () = queued => {}
             }
-            outbox.task.set(Task::Busy);
+            outbox.task.set(Sending::Busy);
         }
         Ok(())
     }

@@ -118,7 +118,11 @@ impl Workers {
 
     pub async fn reload(&self, plan: &Arc<Plan>) {
         let plan = plan.clone();
-        self.ask_all(async move |frontend| frontend.service().router.reload(plan)).await;
+        let reload = async move |frontend: Rc<Frontend<Worker>>| {
+            frontend.service().router.reload(plan);
+            frontend.note_reload();
+        };
+        self.ask_all(reload).await;
     }
 
     pub async fn explain(&self, key: Key) -> Option<String> {

@@ -9,7 +9,7 @@ use bytes::Buf;
 use futures::FutureExt;
 use futures::future::LocalBoxFuture;
 use socket2::SockRef;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::budget::{FREE, Share};
 use super::handover::{Handover, Unfinished};
@@ -120,7 +120,10 @@ impl<S: Service> Client<S> {
         }
         let goodbye = async move {
             stream.shutdown().await?;
-            if ended { Ok(0) } else { tokio::io::copy(stream, &mut tokio::io::sink()).await }
+            while !ended && tokio::io::copy(&mut stream.take(Input::MOST as u64), &mut tokio::io::sink()).await? > 0 {
+                tokio::task::yield_now().await;
+            }
+            std::io::Result::Ok(())
         };
         // Boxed, or every idle connection would carry its state.
         Box::pin(tokio::time::timeout(CLOSE_TIMEOUT, goodbye)).await.ok();
@@ -319,7 +322,7 @@ impl<S: Service> Client<S> {
                 Err(Pause::NoInput)
             }
             Poll::Ready(Ok(_)) => {
-                (self.arrival.since, self.arrival.opens_burst) = (self.queue.0.borrow().clock(), true);
+                (self.arrival.since, self.arrival.opens_burst) = (self.queue.0.borrow_mut().begin_burst(), true);
                 if !self.unflushed {
                     self.active_at = net::now();
                 }

@@ -85,6 +85,10 @@ impl<S: Service> Frontend<S> {
         self.clients.borrow().values().flatten().for_each(|queue| queue.0.borrow_mut().wake());
     }
 
+    pub fn note_reload(&self) {
+        self.clients.borrow().values().flatten().for_each(|queue| queue.0.borrow_mut().note_reload());
+    }
+
     /// While others wait for memory, has those that hold some look whether they have stalled.
     pub fn look_for_stalled(&self) {
         if self.shared.settings.budget.waiting() > 0 {

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use hashbrown::HashMap;
 
-use crate::protocol::{Op, Request};
+use crate::protocol::Request;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -23,14 +23,12 @@ pub enum Role {
 impl Role {
     #[inline]
     pub fn of(request: &Request, routes_keep_order: impl FnOnce() -> bool) -> Role {
-        match request.op {
-            _ if request.only_looks() => Role::Reader,
-            Op::Gat | Op::Gats | Op::LeaseGet => Role::Exclusive,
-            // It may first ask the server for room.
-            _ if request.is_translated_update() => Role::Exclusive,
-            _ if routes_keep_order() => Role::Follower,
-            _ => Role::Exclusive,
+        if request.only_looks() {
+            return Role::Reader;
         }
+        // Any read may be fetched again, and a translated update may first ask the server for room.
+        let takes_steps = request.op.is_read() || request.is_translated_update();
+        if takes_steps || !routes_keep_order() { Role::Exclusive } else { Role::Follower }
     }
 }
 

@@ -113,6 +113,26 @@ impl State {
         (open.as_secs() as u32).wrapping_mul(1_000_000).wrapping_add(open.subsec_micros())
     }
 
+    /// Notes that more commands have been read, and gives the time. Old replies say little about theirs.
+    #[inline]
+    pub fn begin_burst(&mut self) -> u32 {
+        if self.is_empty() {
+            self.limits.expected = 0;
+        }
+        self.clock()
+    }
+
+    /// The new routes must not take a reply for that of their own first server.
+    pub fn note_reload(&mut self) {
+        for slot in &mut self.buffers.slots {
+            match slot.progress {
+                Progress::Returned(_) => slot.progress = Progress::Queued,
+                Progress::Running if slot.way != Way::Routed => slot.way = Way::BeforeReload,
+                _ => {}
+            }
+        }
+    }
+
     #[inline]
     pub fn wake(&mut self) {
         if let Some(task) = self.asleep.take() {
@@ -227,7 +247,7 @@ impl State {
         let Some(slot) = slots.get_mut(index) else { return false };
         let set_aside = slot.bytes as usize - SLOT_BYTES[0];
         if slot.way == Way::Routed
-            || size == 0 && slot.way == Way::ErrorsAndMisses
+            || size == 0 && slot.way != Way::Errors
             || start > MAX_RELAYED_BYTES
             || size > set_aside && !self.share.has_room(size - set_aside)
         {
@@ -248,8 +268,9 @@ impl State {
         let is_in_turn = self.dropped == 0 || !self.buffers.slots.iter().take(index).any(is_dropped);
         let Some(slot) = self.buffers.slots.get_mut(index) else { return };
         let way = std::mem::replace(&mut slot.way, Way::Routed);
-        if way != Way::Routed && reply.is_error() || way == Way::ErrorsAndMisses && !reply.is_success() {
-            slot.progress = Progress::Returned(Box::new(reply));
+        if way != Way::Routed && (reply.is_error() || way != Way::Errors && !reply.is_success()) {
+            slot.progress =
+                if way == Way::BeforeReload { Progress::Queued } else { Progress::Returned(Box::new(reply)) };
             self.running -= 1;
             self.released.push_back(number);
             return self.wake();
@@ -264,6 +285,8 @@ impl State {
             && slot.request.as_ref().is_some_and(|request| request.can_be_repeated(&reply))
         {
             (slot.progress, self.dropped) = (Progress::Dropped(size), self.dropped + 1);
+            // Also if it is running now, as it is for a reply that needed no server.
+            self.task.wake();
             SLOT_BYTES[1]
         } else {
             self.order.leave(slot.digest, slot.role, &mut self.released);

@@ -43,10 +43,12 @@ pub enum Way {
     /// It went straight to its server.
     Errors,
     ErrorsAndMisses,
+    /// The routes have changed since, so anything but a hit has it asked again.
+    BeforeReload,
 }
 
 pub enum Progress {
-    /// Behind another command on its key.
+    /// To be sent when its turn comes.
     Queued,
     Running,
     /// With its server's reply, which the routes have to see.

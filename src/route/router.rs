@@ -67,7 +67,7 @@ impl Router {
     }
 
     /// A plain read that has `returned` from its server takes its way through the routes, and finds that reply
-    /// waiting. If a reload has changed the way, it is simply asked again.
+    /// waiting. It must have been sent since the last reload.
     pub fn send(&self, request: Rc<Request>, returned: Option<Reply>, to: ReplyTo) {
         let root = self.root.borrow();
         let first =

@@ -100,16 +100,27 @@ fn a_client_that_keeps_memory_from_others_is_disconnected_and_small_requests_nev
     let ((_servers, proxy), value) = (with_budget(1), "x".repeat(8_000_000));
     let [mut stalled, mut waiting, mut small] = [(); 3].map(|()| proxy.client());
     small.set("big", &value);
+    assert!(small.get("big").is_some());
     stalled.socket().set_recv_buffer_size(4096).unwrap();
     stalled.send("get big big big\r\n");
     assert_eq!(stalled.line(), "VALUE big 0 8000000");
 
     waiting.send("get big\r\n");
     wait_until("a client waits for memory", || proxy.metric("memory_waiting_clients") == 1);
-    assert_eq!(small.ask("set k 0 0 1|v|get k"), "STORED|VALUE k 0 1|v|END");
+    assert_eq!(small.ask("get k|set k 0 0 1|v|get k"), "END|STORED|VALUE k 0 1|v|END");
     assert_eq!(proxy.metric("client_connections_stalled_total"), 0);
 
     expect(&mut waiting, &["VALUE big 0 8000000\r\n", &value, "\r\nEND\r\n"]);
     assert_eq!(proxy.metric("client_connections_stalled_total"), 1);
     assert!(proxy.log().contains("disconnecting a client that has stalled"));
+}
+
+#[test]
+fn a_read_that_is_fetched_again_does_not_change_the_lifetime_of_a_later_value() {
+    let ((_servers, proxy), value) = (with_budget(64), "x".repeat(1_000_000));
+    let mut client = proxy.client();
+    client.set("k", &value);
+    client.set("big", &value);
+    let replies = client.ask(&format!("get{}|mg k v T3600|ms k 1 T600|y", " big".repeat(20)));
+    assert!(replies.ends_with(&format!("END|VA 1000000|{value}|HD")) && client.ttl("k") <= 600);
 }

@@ -193,3 +193,10 @@ fn a_key_with_a_newline_cannot_forge_a_reply() {
     assert_eq!(client.ask("mg Yg0KRU4= k b N30 O1|mg x v"), "HD kYg0KRU4= b O1 W|VA 1|x");
     assert!(client.ask("me Yg0KRU4= b").starts_with("CLIENT_ERROR"));
 }
+
+#[test]
+fn a_delete_does_not_overtake_a_metaget() {
+    let rig = Rig::start(1, "PoolRoute|a", &[]);
+    let replies = rig.client().ask("set k 0 0 1|v|metaget k|delete k");
+    assert!(replies.starts_with("STORED|META k ") && replies.ends_with("END|DELETED"), "{replies}");
+}

@@ -135,3 +135,18 @@ fn a_file_that_names_the_proxy_itself_is_not_taken_up() {
     wait_until("it is refused", || rig.proxy.log().contains("the proxy's own address"));
     rig.client().set("k", "v");
 }
+
+#[test]
+fn a_get_that_fails_after_a_reload_is_not_held_against_the_new_routes_first_server() {
+    let rig = Rig::start(3, "PoolRoute|a", &[]);
+    rig.servers[1].client().set("k", "first");
+    rig.servers[2].client().set("k", "second");
+    let mut client = rig.client();
+    assert_eq!(client.get("k"), None);
+    rig.servers[0].freeze();
+    client.send("get k\r\n");
+    wait_until("the get is sent", || rig.proxy.outstanding() == 1);
+    rig.proxy.reload(&rig.routes(r#"{"type": "FailoverRoute", "children": ["PoolRoute|b", "PoolRoute|c"]}"#));
+    rig.cut(0);
+    assert_eq!([client.line(), client.line()], ["VALUE k 0 5", "first"]);
+}
