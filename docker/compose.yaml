@@ -1,4 +1,4 @@
-# A sidecar, a pool of three, a gutter and Prometheus, published on loopback only.
+# A sidecar, a pool of three, a gutter, a shared journal and Prometheus, published on loopback only.
 x-service: &service
   read_only: true
   cap_drop: [ALL]
@@ -31,12 +31,13 @@ services:
       # The folder, since an editor replaces a file and a mount of the file would keep the old one.
       - ./config:/etc/memrouter:ro
       - journal:/var/lib/memrouter
-    depends_on: [cache-1, cache-2, cache-3, gutter]
+    depends_on: [cache-1, cache-2, cache-3, gutter, shared]
 
   cache-1: *memcached
   cache-2: *memcached
   cache-3: *memcached
   gutter: *memcached
+  shared: *memcached
 
   prometheus:
     <<: *service

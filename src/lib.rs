@@ -9,6 +9,7 @@ mod backend;
 mod cli;
 mod config;
 mod daemon;
+mod fleet;
 mod frontend;
 #[cfg(fuzzing)]
 pub mod fuzz;

@@ -17,11 +17,11 @@ fn in_repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
 
-/// A pool with a gutter. Every server has been used, and the first is out.
+/// A pool with a gutter and a shared journal. Every server has been used, and the first is out.
 fn outage() -> Rig {
     let is_first = Cell::new(true);
     let server = || Memcached::start_with(if is_first.take() { flags::SMALL_ITEMS } else { &[] });
-    let rig = Rig::from_file_on(server, "gutter.json", &[]);
+    let rig = Rig::from_file_on(server, "fleet.json", &[]);
     traffic(&rig);
     wait_until("the first server has a warning", || rig.proxy.page("/metrics").contains("item_size"));
     rig.cut(0);

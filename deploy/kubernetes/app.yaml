@@ -9,7 +9,9 @@ data:
       "pools": {
         "main": {"servers": ["dns:memcached:11211"]},
         "gutter": {"servers": ["dns:memcached-gutter:11211"]},
+        "shared": {"servers": ["memcached-shared-0.memcached-shared:11211", "memcached-shared-1.memcached-shared:11211"]},
       },
+      "shared_journal": "shared",
       "route": {"type": "GutterRoute", "child": "PoolRoute|main", "gutter": "PoolRoute|gutter", "ttl": 10},
     }
 ---
@@ -73,6 +75,6 @@ spec:
       volumes:
         - name: routes
           configMap: {name: memrouter}
-        # It outlasts a restart of the container, but not the pod.
+        # It outlasts a restart of the container, but not the pod. The shared journal has the debts too.
         - name: journal
           emptyDir: {sizeLimit: 1Gi}

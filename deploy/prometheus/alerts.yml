@@ -59,6 +59,29 @@ groups:
           summary: "{{ $labels.instance }} has no journal on disk, so a restart would forget what is owed."
           action: Give it a writable --async-dir of its own.
 
+      - alert: MemrouterSharedJournalUnreachable
+        expr: count by (job, server) (memrouter_shared_journal_reachable == 0) > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.server }} of the shared journal cannot be reached. Proxies affected: {{ $value }}."
+          action: Bring it back. With none of its servers, sidecars can read values that another has deleted.
+
+      - alert: MemrouterFleetDebtsOld
+        expr: max by (job, server) (memrouter_server_fleet_debt_age_seconds) > 300
+        labels: {severity: warning}
+        annotations:
+          summary: "No sidecar has delivered a delete to {{ $labels.server }} for {{ $value | humanizeDuration }}."
+          action: Bring the server back or replace it. If it is up, see the log for a flush that it refuses.
+
+      - alert: MemrouterFleetDebtsMany
+        expr: max by (job, server) (memrouter_server_fleet_deletes_owed) > 40000
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The fleet owes {{ $value | humanize }} deletes to {{ $labels.server }}."
+          action: Beyond an eighth of the shared pool's memory, the server is flushed when it returns. Expect its misses.
+
       - alert: MemrouterRouteFileRefused
         expr: sum by (job) (1 - memrouter_config_last_reload_successful) > 0
         for: 5m

@@ -165,3 +165,40 @@ tests:
             exp_annotations:
               summary: "s:1 has the warning no_cas."
               action: Read a proxy's status page, which names the server's flag and what to do.
+
+  - name: the shared journal and the fleet's debts are reported once for all proxies
+    interval: 1m
+    input_series:
+      - series: memrouter_shared_journal_reachable{job="memrouter", instance="a", server="j:1"}
+        values: 1 0x9
+      - series: memrouter_shared_journal_reachable{job="memrouter", instance="b", server="j:1"}
+        values: 1 0x9
+      - series: memrouter_server_fleet_debt_age_seconds{job="memrouter", instance="a", server="s:1"}
+        values: 0+60x10
+      - series: memrouter_server_fleet_deletes_owed{job="memrouter", instance="a", server="s:1"}
+        values: 0+10000x10
+    alert_rule_test:
+      - {alertname: MemrouterSharedJournalUnreachable, eval_time: 2m, exp_alerts: []}
+      - {alertname: MemrouterFleetDebtsOld, eval_time: 5m, exp_alerts: []}
+      - {alertname: MemrouterFleetDebtsMany, eval_time: 5m, exp_alerts: []}
+      - alertname: MemrouterSharedJournalUnreachable
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: memrouter, server: "j:1"}
+            exp_annotations:
+              summary: "j:1 of the shared journal cannot be reached. Proxies affected: 2."
+              action: Bring it back. With none of its servers, sidecars can read values that another has deleted.
+      - alertname: MemrouterFleetDebtsOld
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: memrouter, server: "s:1"}
+            exp_annotations:
+              summary: "No sidecar has delivered a delete to s:1 for 6m 0s."
+              action: Bring the server back or replace it. If it is up, see the log for a flush that it refuses.
+      - alertname: MemrouterFleetDebtsMany
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: memrouter, server: "s:1"}
+            exp_annotations:
+              summary: "The fleet owes 60k deletes to s:1."
+              action: Beyond an eighth of the shared pool's memory, the server is flushed when it returns. Expect its misses.

@@ -41,6 +41,7 @@ pub fn json(proxy: &impl Observed, history: &History, shows_keys: bool) -> Strin
         "routes": routes,
         "hot_keys": {"by_requests": by_requests, "by_bytes": by_bytes},
         "journal": {"bytes": snapshot.journal_bytes, "max_bytes": snapshot.journal_max_bytes, "durable": snapshot.journal_durable},
+        "shared_journal": snapshot.shared_journal.iter().map(|(name, reachable)| json!({"name": name, "reachable": reachable})).collect::<Value>(),
         "reload": {"last_attempt": reloads.last_attempt, "last_success": reloads.last_success, "error": reloads.error},
     });
     status.to_string()
@@ -57,6 +58,8 @@ fn of_server(server: &ServerSnapshot) -> Value {
         "warnings": server.warnings.iter().map(|warning| warning.text.as_str()).collect::<Value>(),
         "state": server.health.name(),
         "deletes_owed": server.owed,
+        "fleet_deletes_owed": server.fleet.owed,
+        "fleet_debt_age": server.fleet.age.as_secs(),
         "overflowed": server.overflowed,
         "requests": counters.map_or(0, |counters| counters.latency.count()),
         "request_time_us": counters.map_or(0, |counters| counters.latency.sum()),

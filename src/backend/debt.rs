@@ -23,18 +23,25 @@ impl Link {
             Some(Cause::Declined) if asked.is_conditional() => to.send(reply),
             Some(cause) => {
                 let (server, key) = (&link.server, &asked.key);
-                let recorded = match (cause == Cause::Declined).then(|| server.postponed.add(key)) {
+                let is_declined = cause == Cause::Declined;
+                let excludes_only_itself = is_declined || server.is_shared() && link.is_up();
+                let recorded = match excludes_only_itself.then(|| server.postponed.add(key)) {
                     Some(Some(recorded)) => recorded,
                     // Its client has been told of success, so it cannot be turned away.
                     _ if server.unconfirmed.is_held(key) => server.account.owe_held(key),
-                    Some(None) => {
+                    Some(None) if is_declined => {
                         link.tally.totals.count(Event::JournalRefusal);
                         return to.send(TOO_MANY.into());
                     }
-                    None => server.account.owe(key),
+                    _ => server.account.owe(key),
                 };
+                let unposted = server.is_shared().then(|| server.settings.sharing.unposted());
                 to.after(async move {
                     let recorded = recorded.await;
+                    if recorded.is_ok() && link.server.is_shared() {
+                        link.server.share(&asked.key).await;
+                    }
+                    drop(unposted);
                     link.tally.totals.count(if recorded.is_ok() { Event::Journalled } else { Event::JournalRefusal });
                     recorded.map_or_else(|refusal| Failure::new(Cause::Journal, refusal).into(), |()| Reply::Owed)
                 });

@@ -99,16 +99,17 @@ impl Direct {
     }
 
     /// Writes and reads side by side, until `read` has all that it wants, and that is all there is.
-    async fn exchange<T>(
+    pub async fn exchange<T>(
         &mut self,
         mut output: Output,
         mut read: impl FnMut(&mut BytesMut) -> Result<T, Unread>,
     ) -> Result<T, Failure> {
+        let mut wanted = 0;
         loop {
             let progress = poll_fn(|cx| {
                 // A server that has hung up may have said why, and the read reports the rest.
                 let _ = self.stream.poll_send(cx, &mut output);
-                let filled = self.input.poll_fill(&mut self.stream, cx, 0, Input::MOST);
+                let filled = self.input.poll_fill(&mut self.stream, cx, wanted, Input::MOST);
                 if filled.is_pending() {
                     self.input.release();
                 }
@@ -122,7 +123,7 @@ impl Direct {
             self.input.release();
             match outcome {
                 Ok(answer) if self.input.bytes.is_empty() => return Ok(answer),
-                Err(Unread::Short(_)) => {}
+                Err(Unread::Short(more)) => wanted = more,
                 Ok(_) | Err(Unread::Nonsense) => return Err(Failure::NONSENSE),
             }
         }

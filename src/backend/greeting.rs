@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use super::direct::Direct;
+use super::fleet_name;
 use super::restart::Tokens;
 use super::server::Server;
 use crate::config;
@@ -26,7 +27,11 @@ pub struct Greeted {
 /// Fails with [`Cause::Declined`] if the server is up and will not have us.
 pub async fn greet(server: &Server, spec: &config::Server) -> Result<Greeted, Failure> {
     // Boxed, or every connection's task would carry this state for as long as it lives.
-    let (direct, profile) = Box::pin(ask(server, spec)).await.inspect_err(|failure| server.note_refusal(failure))?;
+    let (mut direct, profile) =
+        Box::pin(ask(server, spec)).await.inspect_err(|failure| server.note_refusal(failure))?;
+    if server.is_shared() && profile.is_memcached {
+        server.note_other_name(Box::pin(fleet_name::compare(&mut direct, &server.fleet_name)).await?);
+    }
     let tokens = profile.run.map(|run| server.settings.runs.meet(&server.name, run)).unwrap_or_default();
     Ok(Greeted { direct, profile: server.note_profile(profile), tokens })
 }

@@ -69,6 +69,7 @@ impl Link {
             || !self.is_up()
             || server.postponed.len() > 0
             || server.unconfirmed.any()
+            || server.fleet.any()
             || self.part.outstanding.get() >= server.settings.max_outstanding
             || server.settings.watchers.any()
         {
@@ -141,7 +142,10 @@ impl Link {
     /// Fails if the request's key is excluded, though its server is up.
     #[inline]
     pub(super) fn check_key(&self, request: &Request) -> Result<(), &'static Failure> {
-        self.server.postponed.check(request).and_then(|()| self.server.unconfirmed.check(request, self.id()))
+        let server = &*self.server;
+        server.postponed.check(request)?;
+        server.unconfirmed.check(request, self.id())?;
+        server.fleet.check(request)
     }
 
     #[inline(always)]

@@ -2,7 +2,8 @@
 //!
 //! Owing them would take the whole server out, and send every lock on it to the gutter. So each
 //! excludes only its own key until it is delivered. The journal holds it meanwhile, which makes it an
-//! ordinary debt if the process ends.
+//! ordinary debt if the process ends. With a shared journal, so does a set or delete that times out on
+//! a server which stays up.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -26,18 +27,22 @@ pub struct Postponed {
     count: AtomicUsize,
     /// Each with the hold of its latest delete.
     keys: Mutex<HashMap<Box<[u8]>, Arc<Hold>>>,
+    /// Counts the writes that have been given up on and may land late, and those among them that no longer can.
+    abandoned: AtomicUsize,
+    settled: AtomicUsize,
     pub added: Notify,
 }
 
 impl Postponed {
     pub fn new(account: Arc<Account>) -> Postponed {
-        Postponed { account, count: AtomicUsize::new(0), keys: Mutex::default(), added: Notify::new() }
+        let (count, keys, abandoned, settled, added) = Default::default();
+        Postponed { account, count, keys, abandoned, settled, added }
     }
 
     /// Excludes the key at once, and returns the wait for the journal. `None` if there is no room.
     pub fn add(&self, key: &[u8]) -> Option<BoxFuture<'static, Result<(), Refusal>>> {
         let mut keys = self.keys.lock();
-        if keys.len() >= MAX_KEYS {
+        if keys.len() >= MAX_KEYS && !keys.contains_key(key) {
             return None;
         }
         let (hold, recorded) = self.account.hold_synced(key);
@@ -52,6 +57,20 @@ impl Postponed {
         self.count.load(Ordering::SeqCst)
     }
 
+    /// Comes before the [`Postponed::add`] of a write that may land late.
+    pub fn note_abandoned(&self) {
+        self.abandoned.fetch_add(1, Ordering::SeqCst);
+    }
+
+    /// If such a write may still land, the count to give to [`Postponed::note_settled`] once it cannot.
+    pub fn unsettled(&self) -> Option<usize> {
+        Some(self.abandoned.load(Ordering::SeqCst)).filter(|&abandoned| abandoned > self.settled.load(Ordering::SeqCst))
+    }
+
+    pub fn note_settled(&self, abandoned: usize) {
+        self.settled.store(abandoned, Ordering::SeqCst);
+    }
+
     #[inline]
     pub fn check(&self, request: &Request) -> Result<(), &'static Failure> {
         if self.len() == 0 { Ok(()) } else { self.check_key(request) }
@@ -59,7 +78,8 @@ impl Postponed {
 
     #[inline(never)]
     fn check_key(&self, request: &Request) -> Result<(), &'static Failure> {
-        if request.op.class() == Class::Delete || !self.keys.lock().contains_key(&request.key[..]) {
+        let will_do = request.op.class() == Class::Delete && self.unsettled().is_none();
+        if will_do || !self.keys.lock().contains_key(&request.key[..]) {
             Ok(())
         } else if request.is_plain_set() {
             // It may go where the key's reads go meanwhile.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use futures::future::try_join_all;
+use futures::future::{join_all, try_join_all};
 
 use super::backoff::Backoff;
 use super::greeting::{Greeted, greet};
@@ -45,13 +45,15 @@ async fn bring_back(server: &Server, backoff: &mut Backoff) {
     let replayed = server.replayed.load(Relaxed);
     while server.health() != Health::Up {
         if server.health() == Health::Down && !server.probe_at_once.swap(false, Relaxed) {
-            tokio::time::sleep(backoff.next(fastrand::f64())).await;
+            tokio::time::timeout(backoff.next(fastrand::f64()), server.probe_now.notified()).await.ok();
         }
         if let Err(failure) = recover(server).await {
             tracing::debug!(server = server.name, reason = failure.message(), "still down");
             server.take_down(&failure);
+            server.failed_probes.fetch_add(1, Relaxed);
         }
     }
+    server.probe_now.notify_waiters();
     tracing::info!(server = server.name, replayed = server.replayed.load(Relaxed) - replayed, "server is up");
 }
 
@@ -79,12 +81,7 @@ async fn recover(server: &Server) -> Result<(), Failure> {
                 let gone = deliver(server, &mut greeted, keys).await?;
                 let refused: Vec<_> = keys.iter().zip(gone).filter(|(_, gone)| !gone).map(|(key, _)| key).collect();
                 server.replayed.fetch_add((keys.len() - refused.len()) as u64, Relaxed);
-                let postponed: Option<Vec<_>> = refused.into_iter().map(|key| server.postponed.add(key)).collect();
-                let too_many =
-                    Failure::fixed(Cause::Remote, "the server refuses too many of the deletes that it is owed");
-                try_join_all(postponed.ok_or(too_many)?)
-                    .await
-                    .map_err(|refusal| Failure::new(Cause::Journal, refusal))?;
+                postpone(server, refused.into_iter()).await?;
             }
             Due::Flush { .. } => {
                 tracing::warn!(server = server.name, "flushing the server, because what it missed is not all known");
@@ -132,7 +129,7 @@ async fn deliver_postponed(server: &Server) {
         while server.postponed.len() > 0 {
             // While it is out, an old write may still land after the delete.
             if server.health() != Health::Up || Box::pin(offer_postponed(server)).await != Ok(true) {
-                tokio::time::sleep(backoff.next(fastrand::f64())).await;
+                tokio::time::timeout(backoff.next(fastrand::f64()), server.probe_now.notified()).await.ok();
             }
         }
     }
@@ -142,12 +139,58 @@ async fn deliver_postponed(server: &Server) {
 async fn offer_postponed(server: &Server) -> Result<bool, Failure> {
     let mut greeted = greet(server, &server.spec()).await?;
     let (keys, holds) = server.postponed.list();
+    if let Some(abandoned) = server.postponed.unsettled() {
+        greeted.direct.settle(|| false).await?;
+        server.postponed.note_settled(abandoned);
+    }
     let gone = deliver(server, &mut greeted, &keys).await?;
     server.replayed.fetch_add(gone.iter().filter(|gone| **gone).count() as u64, Relaxed);
     server
         .postponed
         .strike_off(keys.into_iter().zip(holds).zip(&gone).filter(|(_, gone)| **gone).map(|(delete, _)| delete));
     Ok(!gone.contains(&false))
+}
+
+/// Delivers debts from the shared journal. Any that the server refuses become our own.
+pub async fn deliver_for_fleet(server: &Server, keys: &[Box<[u8]>]) -> Result<(), Failure> {
+    let delivery = async {
+        let mut greeted = settled(server).await?;
+        let gone = deliver(server, &mut greeted, keys).await?;
+        server.replayed.fetch_add(gone.iter().filter(|gone| **gone).count() as u64, Relaxed);
+        let refused = || keys.iter().zip(&gone).filter(|(_, gone)| !**gone).map(|(key, _)| key);
+        postpone(server, refused()).await?;
+        join_all(refused().map(|key| server.share(key))).await;
+        Ok(())
+    };
+    delivery.await.inspect_err(|failure| note_failed_delivery(server, failure))
+}
+
+pub async fn flush_for_fleet(server: &Server) -> Result<(), Failure> {
+    let mut greeted = settled(server).await.inspect_err(|failure| note_failed_delivery(server, failure))?;
+    let complain =
+        |failure: &Failure| server.complain("the server stays out until it takes a flush", failure.message());
+    greeted.direct.flush(Ttl(0)).await.inspect_err(complain)?;
+    tracing::warn!(server = server.name, "flushed the server, because the shared journal lacks some of what it missed");
+    server.flushes.fetch_add(1, Relaxed);
+    Ok(())
+}
+
+async fn settled(server: &Server) -> Result<Greeted, Failure> {
+    let mut greeted = greet(server, &server.spec()).await?;
+    greeted.direct.settle(|| false).await.map(|()| greeted)
+}
+
+/// Leaves the next delivery to a sidecar that can reach the server.
+fn note_failed_delivery(server: &Server, failure: &Failure) {
+    if failure.cause != Cause::Declined {
+        server.take_down(failure);
+    }
+}
+
+async fn postpone(server: &Server, keys: impl Iterator<Item = &Box<[u8]>>) -> Result<(), Failure> {
+    let postponed: Option<Vec<_>> = keys.map(|key| server.postponed.add(key)).collect();
+    let too_many = Failure::fixed(Cause::Remote, "the server refuses too many of the deletes that it is owed");
+    try_join_all(postponed.ok_or(too_many)?).await.map(drop).map_err(|refusal| Failure::new(Cause::Journal, refusal))
 }
 
 async fn stay_out(server: &Server) {

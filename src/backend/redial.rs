@@ -7,6 +7,7 @@ use std::rc::Rc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use futures::FutureExt;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
@@ -15,8 +16,8 @@ use super::batch::Call;
 use super::connection::{self, Broken};
 use super::greeting::{Greeted, greet};
 use super::outbox::Sending;
-use crate::net::Stream;
-use crate::protocol::{Cause, Failure};
+use crate::net::{self, Stream};
+use crate::protocol::{Cause, Failure, Request};
 
 /// Between two tries at a server that refuses connections.
 const PAUSE: Duration = Duration::from_millis(20);
@@ -126,7 +127,7 @@ fn decline(link: &Rc<Link>, calls: Unanswered, failure: Failure) {
 
 /// Fails the calls that were `sent`, and then those that were not, and counts that against the server.
 fn fail(link: &Rc<Link>, mut sent: Unanswered, failure: Failure) {
-    let unanswered_write = has_write(&sent);
+    let unanswered_write = sent.iter().fold(false, |any, (call, _)| any | keeps_server_out(link, &call.request));
     sent.extend(unsent(link));
     if failure.cause == Cause::Timeout {
         link.window().note_timeout(link.spec.timeout);
@@ -140,11 +141,33 @@ fn fail(link: &Rc<Link>, mut sent: Unanswered, failure: Failure) {
     link.publish_outstanding();
 }
 
+/// A write that is unanswered may yet run. With a shared journal, a set then excludes only its own key, in the whole fleet.
+fn keeps_server_out(link: &Link, request: &Request) -> bool {
+    let server = &link.server;
+    if !server.is_shared() || !request.op.writes_value() {
+        return request.op.writes_value();
+    }
+    server.postponed.note_abandoned();
+    if request.is_plain_set() && server.postponed.add(&request.key).is_some() {
+        let (unposted, posted) = (server.settings.sharing.unposted(), server.share(&request.key));
+        net::spawn(posted.map(move |()| drop(unposted)));
+        return false;
+    }
+    server.old_writes.store(true, Ordering::Relaxed);
+    true
+}
+
 /// Fails everything. If a write is among it, stays until the server has run or dropped that write.
 async fn abandon(link: Rc<Link>, Broken { mut stream, calls, failure }: Broken) {
     let server = link.server.clone();
+    let failure = if failure.cause == Cause::Declined { Failure::TIMEOUT } else { failure };
+    if server.is_shared() {
+        // Other sidecars cannot wait for this connection, so it is reset before they hear of any debt.
+        drop(stream);
+        return fail(&link, calls, failure);
+    }
     let writer = has_write(&calls).then(|| server.writer());
-    fail(&link, calls, if failure.cause == Cause::Declined { Failure::TIMEOUT } else { failure });
+    fail(&link, calls, failure);
     if writer.is_some() {
         tokio::select! {
             () = drain(&mut stream) => {}

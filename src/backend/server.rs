@@ -10,11 +10,14 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use super::Settings;
+use super::fleet_debts::FleetDebts;
+use super::fleet_name;
 use super::postponed::Postponed;
+use super::sharing::Debt;
 use super::unconfirmed::UnconfirmedKeys;
 use crate::config;
 use crate::journal::Account;
-use crate::metrics::{Health, ServerCounters, ServerSnapshot, Warning, WarningKind};
+use crate::metrics::{FleetSnapshot, Health, ServerCounters, ServerSnapshot, Warning, WarningKind};
 use crate::protocol::server::Profile;
 use crate::protocol::{Cause, Failure};
 
@@ -23,6 +26,7 @@ const COMPLAINT_GAP: Duration = Duration::from_secs(10);
 
 pub struct Server {
     pub name: String,
+    pub fleet_name: Arc<str>,
     pub settings: Arc<Settings>,
     pub account: Arc<Account>,
     /// Shared by all servers.
@@ -30,6 +34,7 @@ pub struct Server {
     stale_values: AtomicBool,
     pub unconfirmed: UnconfirmedKeys,
     pub postponed: Postponed,
+    pub fleet: FleetDebts,
     heard: Mutex<Heard>,
     /// How the latest route file says to reach it.
     spec: Mutex<config::Server>,
@@ -38,6 +43,9 @@ pub struct Server {
     unreachable: AtomicBool,
     /// Whether it is out only as a precaution, so that the first probe need not wait.
     pub probe_at_once: AtomicBool,
+    /// Cuts short the wait for the next probe.
+    pub probe_now: Notify,
+    pub failed_probes: AtomicU64,
     pub went_down: Notify,
     /// Connections that carry a write which the server has not answered, and may yet run.
     writers: AtomicUsize,
@@ -46,6 +54,8 @@ pub struct Server {
     /// Whether a process before this one may have left such connections behind.
     pub old_writes: AtomicBool,
     pub replayed: AtomicU64,
+    /// For the fleet.
+    pub flushes: AtomicU64,
     /// Cancelled when it leaves the route file.
     pub retired: CancellationToken,
     counters: Box<[OnceLock<Arc<ServerCounters>>]>,
@@ -58,6 +68,8 @@ struct Heard {
     /// Why it refused the latest connection, if it did.
     refusal: Option<String>,
     complaint: Option<(Instant, String)>,
+    /// What other sidecars call it, if that differs.
+    other_name: Option<String>,
 }
 
 /// Counts as one of a server's writers for as long as it lives.
@@ -80,6 +92,11 @@ impl Server {
         let health = if account.is_clear() { Health::Up } else { Health::Down };
         Server {
             name: spec.address.to_string(),
+            fleet_name: fleet_name::of(&spec.address),
+            fleet: FleetDebts::default(),
+            probe_now: Notify::new(),
+            failed_probes: AtomicU64::new(0),
+            flushes: AtomicU64::new(0),
             counters: (0..settings.workers).map(|_| OnceLock::new()).collect(),
             settings,
             postponed: Postponed::new(account.clone()),
@@ -138,6 +155,24 @@ impl Server {
             drop(heard);
             tracing::warn!(server = self.name, reason, "{what}");
         }
+    }
+
+    pub fn note_other_name(&self, name: Option<String>) {
+        if std::mem::replace(&mut self.heard.lock().other_name, name.clone()) != name
+            && let Some(name) = name
+        {
+            tracing::warn!(server = self.name, "the server {}", other_name_text(&name));
+        }
+    }
+
+    #[inline]
+    pub fn is_shared(&self) -> bool {
+        self.settings.sharing.is_on()
+    }
+
+    /// Tells the fleet of a debt that our journal has. The future ends when its client may be answered.
+    pub fn share(&self, key: &[u8]) -> impl Future<Output = ()> + use<> {
+        self.settings.sharing.post(Debt { server: self.fleet_name.clone(), key: key.into(), mark: self.account.mark() })
     }
 
     pub fn note_lease(&self) {
@@ -214,20 +249,26 @@ impl Server {
         for worker in self.counters.iter().filter_map(OnceLock::get) {
             counters.get_or_insert_default().absorb(worker);
         }
-        let (profile, refusal) = {
+        let (profile, refusal, other_name) = {
             let heard = self.heard.lock();
-            (heard.profile.clone(), heard.refusal.clone())
+            (heard.profile.clone(), heard.refusal.clone(), heard.other_name.clone())
         };
         let refusal = refusal.map(|said| Warning {
             kind: WarningKind::Refusing,
             text: format!("refused the latest connection ({said})"),
         });
+        let other_name = other_name.map(|name| Warning { kind: WarningKind::OtherName, text: other_name_text(&name) });
+        let fleet = FleetSnapshot { flushes: self.flushes.load(Relaxed), ..self.fleet.snapshot() };
         ServerSnapshot {
             version: profile.map(|profile| profile.version.clone()),
-            warnings: Vec::from_iter(refusal),
+            warnings: refusal.into_iter().chain(other_name).collect(),
             name: self.name.clone(),
             timeout: self.spec().timeout,
-            health: self.health(),
+            health: match self.health() {
+                Health::Up if fleet.excludes_all => Health::Replaying,
+                health => health,
+            },
+            fleet,
             strikes: self.strikes.load(Relaxed),
             unreachable: self.unreachable.load(Relaxed),
             owed: self.account.owed() + self.postponed.len() as u64,
@@ -236,4 +277,8 @@ impl Server {
             counters,
         }
     }
+}
+
+fn other_name_text(name: &str) -> String {
+    format!("is {name} to another sidecar, so their debts to it are not shared; spell it alike in every route file")
 }

@@ -1,6 +1,6 @@
 //! The servers of the route file, which all workers share and which outlast a reload.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -10,6 +10,7 @@ use tokio::runtime::Handle;
 
 use super::greeting::greet;
 use super::server::Server;
+use super::sharing::Sharing;
 use super::{Settings, recovery};
 use crate::config::{self, Address};
 use crate::journal::Journal;
@@ -34,6 +35,7 @@ pub struct Servers {
     /// Where probes and replays run, away from the workers. Without it, none do.
     recovery: Option<Handle>,
     all: Mutex<BTreeMap<Address, Arc<Server>>>,
+    by_fleet_name: Mutex<HashMap<Arc<str>, Arc<Server>>>,
     ever_stale: Mutex<HashSet<String>>,
 }
 
@@ -46,6 +48,7 @@ impl Servers {
             settings: Arc::new(settings),
             recovery,
             all: Mutex::default(),
+            by_fleet_name: Mutex::default(),
             ever_stale: Mutex::default(),
         }
     }
@@ -55,7 +58,19 @@ impl Servers {
         self.ever_stale.lock()
     }
 
-    pub(super) fn server(&self, spec: &config::Server) -> Arc<Server> {
+    pub fn sharing(&self) -> &Sharing {
+        &self.settings.sharing
+    }
+
+    pub fn all(&self) -> Vec<Arc<Server>> {
+        self.all.lock().values().cloned().collect()
+    }
+
+    pub fn by_fleet_name(&self, name: &str) -> Option<Arc<Server>> {
+        self.by_fleet_name.lock().get(name).cloned()
+    }
+
+    pub fn server(&self, spec: &config::Server) -> Arc<Server> {
         let enlist = || {
             let address = spec.address.to_string();
             let old_writes = match &self.old_writes {
@@ -65,6 +80,11 @@ impl Servers {
             let account = self.journal.account(&address);
             let server =
                 Arc::new(Server::new(spec, self.settings.clone(), account, old_writes, self.leases_taken.clone()));
+            self.by_fleet_name.lock().insert(server.fleet_name.clone(), server.clone());
+            self.sharing().exclude_if_listed(&server.fleet_name, &server.fleet);
+            if !server.account.is_clear() {
+                self.sharing().post_all_again();
+            }
             if let Some(runtime) = &self.recovery {
                 runtime.spawn(server.retired.clone().run_until_cancelled_owned(recovery::tend(server.clone())));
             }
@@ -79,6 +99,7 @@ impl Servers {
     pub fn keep_only(&self, specs: &[config::Server]) {
         let wanted: HashSet<&Address> = specs.iter().map(|spec| &spec.address).collect();
         for (_, server) in self.all.lock().extract_if(.., |address, _| !wanted.contains(address)) {
+            self.by_fleet_name.lock().remove(&server.fleet_name);
             server.retired.cancel();
             server.postponed.owe_all();
         }
@@ -104,9 +125,10 @@ impl Servers {
         self.all.lock().values().map(|server| server.snapshot()).collect()
     }
 
-    /// Flushes every server, and gives the first failure if there is one.
+    /// Flushes every server but those of the shared journal, and gives the first failure if there is one.
     pub async fn flush_all(&self, delay: Ttl) -> Result<(), Failure> {
-        let servers: Vec<_> = self.all.lock().values().cloned().collect();
+        let (mut servers, shared) = (self.all(), self.sharing().members());
+        servers.retain(|server| shared.iter().all(|(name, _)| *name != server.name));
         let flush = async |server: Arc<Server>| greet(&server, &server.spec()).await?.direct.flush(delay).await;
         let outcomes: Vec<_> =
             futures::stream::iter(servers).map(flush).buffer_unordered(FLUSHES_AT_ONCE).collect().await;

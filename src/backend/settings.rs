@@ -9,6 +9,7 @@ use tokio::sync::Notify;
 use tokio_rustls::rustls::ClientConfig;
 
 use super::restart::Runs;
+use super::sharing::Sharing;
 use crate::config::Tls;
 use crate::metrics::Watchers;
 use crate::net::{Dns, tls};
@@ -31,6 +32,7 @@ pub struct Settings {
     pub dns: Dns,
     pub certificates: Arc<Certificates>,
     pub watchers: Arc<Watchers>,
+    pub sharing: Arc<Sharing>,
     pub runs: Arc<Runs>,
     /// Woken when more is known of a server, or more is asked of one.
     pub news: Arc<Notify>,

@@ -27,6 +27,11 @@ pub fn run(args: Args) -> Result<(), Failure> {
     let count = |count: usize, noun: &str| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
     let (pools, servers) = (count(plan.pools.len(), "pool"), count(plan.servers.len(), "server"));
     say(format_args!("{}: ok, {pools}, {servers}", args.file.display()));
+    say(match plan.shared_journal.is_empty() {
+        true => "promise: no old value through this sidecar; add \"shared_journal\" to have that through all of them",
+        false => "promise: no old value through any sidecar, or none after 1 s while one is cut off from a server",
+    });
+    plan.gaps.iter().for_each(|gap| say(format_args!("except: {gap}")));
     if let Some(old) = &args.against {
         movement(Arc::new(load(old)?), Arc::new(plan), args.routing.route())?.iter().for_each(say);
     }

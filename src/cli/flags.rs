@@ -41,6 +41,9 @@ pub struct SourceFlags {
     /// With --servers: where a failed server's keys go
     #[arg(long, value_name = "HOST:PORT,..", value_delimiter = ',', action = clap::ArgAction::Set, requires = "servers")]
     pub gutter: Vec<Address>,
+    /// With --servers: one to three memcached through which all sidecars share the deletes that they owe
+    #[arg(long, value_name = "HOST:PORT,..", value_delimiter = ',', action = clap::ArgAction::Set, requires = "servers")]
+    pub shared_journal: Vec<Address>,
     /// The route file, as file:PATH or as JSON
     #[arg(long)]
     pub config: Option<String>,

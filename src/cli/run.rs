@@ -135,7 +135,7 @@ fn route_file(flags: SourceFlags) -> Result<Source, Failure> {
                 "no servers: give --servers HOST:PORT,.. or --config-file PATH, or try `memrouter demo`",
             ));
         }
-        (None, None, None) => config::from_servers(&flags.servers, &flags.gutter),
+        (None, None, None) => config::from_servers(&flags.servers, &flags.gutter, &flags.shared_journal),
     })
 }
 

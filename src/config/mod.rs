@@ -68,10 +68,10 @@ fn load_here(source: &Source, earlier: Option<&Sources>, settings: &Settings) ->
     let plan = document
         .and_then(|json| jsonm::expand(&json, &settings.global_params(), &mut files, &report))
         .and_then(|json| build::plan(json, settings, &mut files, &report));
-    let (errors, warnings) = report.take(&files);
+    let [errors, warnings, gaps] = report.take(&files);
     let sources = files.into_sources();
     match plan {
-        Some(plan) => Ok(Plan { sources, warnings, ..plan }),
+        Some(plan) => Ok(Plan { sources, warnings, gaps, ..plan }),
         None => Err(Problems { errors, warnings, paths: sources.paths().map(PathBuf::from).collect() }),
     }
 }
@@ -89,13 +89,13 @@ fn unreadable(source: &Source, why: &str) -> Problems {
     }
 }
 
-/// The route file that `--servers` and `--gutter` stand for.
-pub fn from_servers(servers: &[Address], gutter: &[Address]) -> Source {
+/// The route file that `--servers`, `--gutter` and `--shared-journal` stand for.
+pub fn from_servers(servers: &[Address], gutter: &[Address], shared: &[Address]) -> Source {
     let pool = |addresses: &[Address]| {
         let escaped = |address: &Address| jsonm::escape(&address.to_string());
         json!({"servers": addresses.iter().map(escaped).collect::<Vec<_>>()})
     };
-    let file = if gutter.is_empty() {
+    let mut file = if gutter.is_empty() {
         json!({"pools": {"main": pool(servers)}, "route": "PoolRoute|main"})
     } else {
         json!({
@@ -103,6 +103,9 @@ pub fn from_servers(servers: &[Address], gutter: &[Address]) -> Source {
             "route": {"type": "GutterRoute", "child": "PoolRoute|main", "gutter": "PoolRoute|gutter"},
         })
     };
+    if !shared.is_empty() {
+        (file["pools"]["shared"], file["shared_journal"]) = (pool(shared), json!("shared"));
+    }
     Source::Text(format!("{file:#}"))
 }
 

@@ -30,6 +30,7 @@ pub struct Report {
     /// By place and message: a mistake in a macro is told once, however often it is called.
     errors: RefCell<IndexMap<(Place, String), (Trail, Severity)>>,
     warnings: RefCell<IndexMap<(Place, String), Trail>>,
+    gaps: RefCell<IndexMap<(Place, String), Trail>>,
     over_limit: Cell<bool>,
 }
 
@@ -48,6 +49,13 @@ impl Report {
             (self.over_limit).set(severity == Severity::Limit || errors.len() >= MAX_PROBLEMS);
         } else if self.warnings.borrow().len() < MAX_PROBLEMS {
             self.warnings.borrow_mut().entry(key).or_insert(trail);
+        }
+    }
+
+    /// Notes a place that weakens the promise of no old values.
+    pub fn add_gap(&self, place: Place, trail: &Trail, message: &str) {
+        if self.gaps.borrow().len() < MAX_PROBLEMS {
+            self.gaps.borrow_mut().entry((place, message.into())).or_insert(trail.clone());
         }
     }
 
@@ -87,8 +95,8 @@ impl Report {
         }
     }
 
-    /// The errors and the warnings, each in file order.
-    pub fn take(&self, files: &Files) -> (Vec<Problem>, Vec<Problem>) {
+    /// The errors, the warnings and the gaps, each in file order.
+    pub fn take(&self, files: &Files) -> [Vec<Problem>; 3] {
         let problem = |((place, message), trail): ((Place, String), Trail)| {
             let (file, position) = files.locate(place);
             let path = trail.to_string();
@@ -97,7 +105,8 @@ impl Report {
         let errors = self.errors.take().sorted_by(|a, _, b, _| a.0.cmp(&b.0));
         let warnings = self.warnings.take().sorted_by(|a, _, b, _| a.0.cmp(&b.0));
         let errors = errors.map(|(key, (trail, _))| problem((key, trail)));
-        (errors.collect(), warnings.map(problem).collect())
+        let gaps = self.gaps.take().sorted_by(|a, _, b, _| a.0.cmp(&b.0));
+        [errors.collect(), warnings.map(problem).collect(), gaps.map(problem).collect()]
     }
 }
 

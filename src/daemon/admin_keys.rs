@@ -169,7 +169,7 @@ fn handles(plan: &Plan, path: &Path, mut depth: usize, lines: &mut Vec<String>) 
         }),
         other => line(&kebab_case(other.name().trim_end_matches("Route"))),
     }
-    path.next.iter().for_each(|next| handles(plan, next, depth, lines));
+    path.next.iter().filter(|next| next.is_taken()).for_each(|next| handles(plan, next, depth, lines));
 }
 
 fn kebab_case(name: &str) -> String {

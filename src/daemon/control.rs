@@ -24,6 +24,7 @@ use super::{Error, Options, discovery, load, memory, storage, upgrade};
 use crate::admin;
 use crate::backend::{OldWrites, Servers};
 use crate::config::Plan;
+use crate::fleet::SharedJournal;
 use crate::frontend::Handover;
 
 pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
@@ -59,6 +60,8 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
     }
     let workers = Workers::start(&proxy).await?;
     proxy.servers.keep_only(&plan.servers);
+    let mut shared_journal = SharedJournal::new(proxy.servers.clone());
+    shared_journal.follow(&plan).await?;
     drop(plan);
     let resume =
         |(descriptor, state)| Ok(admission.resume(Handover { socket: upgrade_state::inherit(descriptor)?, state }));
@@ -81,7 +84,7 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
     sockets.announce(&options.listen);
     notify(NotifyState::Ready);
 
-    let mut reloader = Reloader::new(&proxy, &workers, &sockets.listeners, members);
+    let mut reloader = Reloader::new(&proxy, &workers, &sockets.listeners, members, &mut shared_journal);
     let mut stop = pin!(select(Box::pin(terminate.recv()), Box::pin(interrupt.recv())).map(drop));
     loop {
         tokio::select! {
@@ -107,6 +110,7 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
     options.listen.remove_socket_file();
     drop(sockets);
     workers.drain(options.drain_timeout).await;
+    shared_journal.finish().await;
     proxy.servers.journal.close().await;
     finish(&options)
 }

@@ -123,6 +123,7 @@ impl Proxy {
             journal_bytes: self.servers.journal.bytes(),
             journal_max_bytes: self.options.journal.max_bytes,
             journal_durable: self.servers.journal.durable,
+            shared_journal: self.servers.sharing().members(),
             reloads: self.reloads(),
             started: self.started,
         }

@@ -10,6 +10,7 @@ use super::proxy::Proxy;
 use super::worker::Workers;
 use super::{load, movement};
 use crate::config::{FileVersion, Plan};
+use crate::fleet::SharedJournal;
 use crate::frontend::Listener;
 
 /// How long the files have to stay unchanged, so that one is not read half written.
@@ -24,6 +25,7 @@ pub struct Reloader<'a> {
     /// Each file that matters, as it was before it was last read.
     seen: Vec<(PathBuf, Option<FileVersion>)>,
     pub members: Members,
+    shared_journal: &'a mut SharedJournal,
 }
 
 pub enum Change {
@@ -34,8 +36,14 @@ pub enum Change {
 }
 
 impl<'a> Reloader<'a> {
-    pub fn new(proxy: &'a Proxy, workers: &'a Workers, listeners: &'a [Listener], members: Members) -> Reloader<'a> {
-        let mut reloader = Reloader { proxy, workers, listeners, seen: Vec::new(), members };
+    pub fn new(
+        proxy: &'a Proxy,
+        workers: &'a Workers,
+        listeners: &'a [Listener],
+        members: Members,
+        shared_journal: &'a mut SharedJournal,
+    ) -> Reloader<'a> {
+        let mut reloader = Reloader { proxy, workers, listeners, seen: Vec::new(), members, shared_journal };
         reloader.watch(proxy.plan().sources.paths());
         reloader
     }
@@ -125,9 +133,12 @@ impl<'a> Reloader<'a> {
         }
     }
 
-    async fn switch(&self, plan: Plan, reason: &str) {
+    async fn switch(&mut self, plan: Plan, reason: &str) {
         let (old, new, settings) = (self.proxy.plan(), Arc::new(plan), self.proxy.options.route);
         self.workers.reload(&new).await;
+        if let Err(error) = self.shared_journal.follow(&new).await {
+            tracing::error!(%error, "the shared journal stays as it was");
+        }
         self.proxy.servers.keep_only(&new.servers);
         self.proxy.set_plan(new.clone());
         if let Ok(Ok(lines)) = tokio::task::spawn_blocking(move || movement(old, new, settings)).await {

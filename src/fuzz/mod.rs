@@ -5,6 +5,7 @@ mod journal;
 mod replies;
 mod requests;
 mod route_file;
+mod shared_journal;
 #[cfg(feature = "tail")]
 mod sql;
 mod udp;
@@ -13,6 +14,7 @@ pub use journal::journal;
 pub use replies::replies;
 pub use requests::{binary, text};
 pub use route_file::jsonm;
+pub use shared_journal::shared_journal;
 #[cfg(feature = "tail")]
 pub use sql::sql;
 pub use udp::udp;

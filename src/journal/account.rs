@@ -26,6 +26,8 @@ pub struct Account {
     balance: AtomicU64,
     /// Debts on their way to that thread. They count already, or a read could slip in before the sync.
     pending: AtomicU64,
+    /// Counts the debts that it has taken on.
+    mark: AtomicU64,
     in_debt: Notify,
     orders: Sender<Order>,
 }
@@ -52,6 +54,7 @@ impl Account {
             stem: stem.into(),
             balance: AtomicU64::new(0),
             pending: AtomicU64::new(0),
+            mark: AtomicU64::new(0),
             in_debt: Notify::new(),
             orders,
         })
@@ -76,7 +79,8 @@ impl Account {
         self.in_debt.notified().await;
     }
 
-    pub(super) fn publish(&self, owed: usize, overflowed: bool) {
+    pub(super) fn publish(&self, owed: usize, overflowed: bool, mark: u64) {
+        self.mark.store(mark, Ordering::SeqCst);
         let balance = owed as u64 | if overflowed { OVERFLOWED } else { 0 };
         if self.balance.swap(balance, Ordering::SeqCst) == 0 && balance != 0 {
             self.in_debt.notify_one();
@@ -112,6 +116,23 @@ impl Account {
         let hold = Some(Hold { account: self.clone(), key: key.into() });
         let (account, key) = (self.clone(), key.into());
         (hold, confirm(&self.orders, move |done| Order::Hold { account, key, sync, done }).boxed())
+    }
+
+    /// No less than the mark of any debt that has been confirmed.
+    pub fn mark(&self) -> u64 {
+        self.mark.load(Ordering::SeqCst)
+    }
+
+    /// Strikes off deletes that another sidecar has delivered, unless they have been owed again since `mark`.
+    pub fn pay(self: &Arc<Self>, keys: Vec<Box<[u8]>>, mark: u64) {
+        self.orders.send(Order::Pay { account: self.clone(), keys, mark }).ok();
+    }
+
+    pub async fn list(self: &Arc<Self>) -> Result<Vec<Box<[u8]>>, Refusal> {
+        let (keys, answer) = oneshot::channel();
+        self.orders.send(Order::List { account: self.clone(), keys }).ok();
+        let listed = tokio::time::timeout(WRITE_DEADLINE, answer).await.ok().and_then(Result::ok);
+        listed.ok_or(Refusal::Disk(io::ErrorKind::TimedOut))
     }
 
     /// Strikes off what has been `delivered`, and says what is due next.
@@ -153,6 +174,8 @@ pub(super) enum Order {
     Hold { account: Arc<Account>, key: Box<[u8]>, sync: bool, done: Done },
     Release { account: Arc<Account>, key: Box<[u8]> },
     Settle { account: Arc<Account>, delivered: Due, next: oneshot::Sender<Due> },
+    Pay { account: Arc<Account>, keys: Vec<Box<[u8]>>, mark: u64 },
+    List { account: Arc<Account>, keys: oneshot::Sender<Vec<Box<[u8]>>> },
     Gutter { until: u64, saved: Arc<AtomicU64>, done: Done },
     KeepOnly(HashSet<String>),
     Close { gutter_until: u64, done: Done },

@@ -24,6 +24,8 @@ pub struct GutterWindow {
     saved: Arc<AtomicU64>,
     /// The start of this process, if nothing is known of the time before it.
     unknown_before: Option<u64>,
+    /// The most seconds that have been declared.
+    longest: AtomicU64,
     orders: Sender<Order>,
 }
 
@@ -33,12 +35,14 @@ impl GutterWindow {
             until: AtomicU64::new(saved.unwrap_or(0)),
             saved: Arc::default(),
             unknown_before: saved.is_none().then(unix_now),
+            longest: AtomicU64::new(0),
             orders,
         }
     }
 
     /// Tells of a gutter whose items last `seconds`. With no record of the past, it may hold some now.
     pub fn declare(&self, seconds: u64) {
+        self.longest.fetch_max(seconds, Ordering::SeqCst);
         if let Some(start) = self.unknown_before {
             self.until.fetch_max(start + seconds, Ordering::SeqCst);
         }
@@ -55,6 +59,13 @@ impl GutterWindow {
 
     pub(super) fn until(&self) -> u64 {
         self.until.load(Ordering::SeqCst)
+    }
+
+    /// For when another sidecar may be storing in a gutter.
+    pub fn extend_by_longest(&self) {
+        if let seconds @ 1.. = self.longest.load(Ordering::SeqCst) {
+            self.extend(seconds, false);
+        }
     }
 
     /// Keeps it open for `seconds`. If the disk has yet to hear of that, returns the wait for it; but

@@ -52,7 +52,7 @@ impl Page {
     }
 
     fn publish(&self) {
-        self.account.publish(self.book.keys().len(), self.book.is_overflowed());
+        self.account.publish(self.book.keys().len(), self.book.is_overflowed(), self.book.mark());
     }
 
     fn report(&mut self, refusal: &Refusal) {
@@ -145,6 +145,12 @@ impl Writer {
             Order::Settle { account, delivered, next } => self.change(&account, |page| {
                 next.send(settle(page, delivered, overflow)).ok();
             }),
+            Order::Pay { account, keys, mark } => {
+                self.change(&account, |page| keys.iter().for_each(|key| page.book.pay(key, mark)))
+            }
+            Order::List { account, keys } => {
+                self.change(&account, |page| drop(keys.send(page.book.keys().map(Box::from).collect())))
+            }
             Order::Gutter { until, saved, done } => drop(done.send(self.save_gutter(until, &saved))),
             Order::KeepOnly(stems) => {
                 self.expiries.retain(|stem, _| !stems.contains(stem));
@@ -223,7 +229,7 @@ impl Writer {
             if let Err(error) = page.book.reset(false) {
                 tracing::warn!(server, %error, "its journal could not be removed");
             }
-            page.account.publish(0, false);
+            page.account.publish(0, false, 0);
         }
     }
 

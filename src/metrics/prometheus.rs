@@ -6,7 +6,7 @@ use prometheus::process_collector::ProcessCollector;
 use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 
 use super::counter::Counter;
-use super::{Event, Health, Histogram, Outcome, ServerCounters, ServerSnapshot, Snapshot};
+use super::{Event, FleetSnapshot, Health, Histogram, Outcome, ServerCounters, ServerSnapshot, Snapshot};
 use crate::protocol::{Cause, Op};
 
 /// Histograms of time count microseconds.
@@ -31,6 +31,9 @@ impl<F: Fn() -> Snapshot + Send + Sync> Collector for Scrape<F> {
         let (snapshot, mut families) = ((self.0)(), Families::default());
         families.of_proxy(&snapshot);
         families.of_servers(&snapshot.servers);
+        if !snapshot.shared_journal.is_empty() {
+            families.of_the_fleet(&snapshot);
+        }
         families.0
     }
 }
@@ -104,6 +107,33 @@ impl Families {
             "memrouter_config_last_reload_success_timestamp_seconds",
             "When the running route file was loaded.",
             reloads.last_success,
+        );
+    }
+
+    fn of_the_fleet(&mut self, snapshot: &Snapshot) {
+        let members = snapshot.shared_journal.iter();
+        self.numbers(
+            "memrouter_shared_journal_reachable",
+            "1 if this memcached of the shared journal answers.",
+            members.map(|(server, is_reachable)| (vec![("server", server.as_str())], (*is_reachable).into())),
+        );
+        let each = |value: fn(&FleetSnapshot) -> u64| {
+            snapshot.servers.iter().map(move |server| (label(server, None), value(&server.fleet)))
+        };
+        self.numbers(
+            "memrouter_server_fleet_deletes_owed",
+            "Deletes that all sidecars together owe to the server.",
+            each(|fleet| fleet.owed),
+        );
+        self.numbers(
+            "memrouter_server_fleet_debt_age_seconds",
+            "For how long none of the fleet's debts to the server has been delivered.",
+            each(|fleet| fleet.age.as_secs()),
+        );
+        self.numbers(
+            "memrouter_server_fleet_flushes_total",
+            "Flushes of the server because the shared journal lacked some of its debts.",
+            each(|fleet| fleet.flushes),
         );
     }
 

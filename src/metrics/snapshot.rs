@@ -16,6 +16,8 @@ pub struct Snapshot {
     pub journal_bytes: u64,
     pub journal_max_bytes: u64,
     pub journal_durable: bool,
+    /// Each memcached of the shared journal, and whether it can be reached.
+    pub shared_journal: Vec<(String, bool)>,
     pub reloads: Reloads,
     /// Unix seconds.
     pub started: u64,
@@ -56,8 +58,19 @@ pub struct ServerSnapshot {
     pub owed: u64,
     pub overflowed: bool,
     pub replayed: u64,
+    pub fleet: FleetSnapshot,
     /// `None` until it has been used, so that a large pool costs series only for the part in use.
     pub counters: Option<Box<ServerCounters>>,
+}
+
+/// What all sidecars together owe to a server.
+#[derive(Debug)]
+pub struct FleetSnapshot {
+    pub owed: u64,
+    /// For how long none of it has been delivered.
+    pub age: Duration,
+    pub excludes_all: bool,
+    pub flushes: u64,
 }
 
 /// Something about a server that an operator should mend.
@@ -75,6 +88,7 @@ pub enum WarningKind {
     Extstore,
     ItemSize,
     Refusing,
+    OtherName,
 }
 
 impl WarningKind {
@@ -85,6 +99,7 @@ impl WarningKind {
             WarningKind::Extstore => "extstore",
             WarningKind::ItemSize => "item_size",
             WarningKind::Refusing => "refusing",
+            WarningKind::OtherName => "other_name",
         }
     }
 }

@@ -37,6 +37,7 @@ fn draw_children(plan: &Plan, parent: &Path, indent: &str, out: &mut String) {
             When::Sometimes => "sometimes: ",
             When::AfterFailure => "on failure: ",
             When::AfterMiss => "on a miss: ",
+            When::Outdated => "an old copy is deleted: ",
             When::Background => "in the background: ",
         };
         let key = if path.key == parent.key { String::new() } else { format!(", as {:?}", path.key) };

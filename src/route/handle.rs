@@ -55,6 +55,8 @@ pub enum When {
     AfterMiss,
     /// Always, with no say in the reply.
     Background,
+    /// Never, but a copy that it has outdated there is removed.
+    Outdated,
 }
 
 impl When {

@@ -14,11 +14,17 @@ pub struct Leaf {
     pub keep_routing_prefix: bool,
     /// Whether deletes that it misses are owed to it.
     pub journal: bool,
+    /// Whether there is a shared journal, whose keys no client may touch on any server.
+    pub reserves_keys: bool,
     /// The reply that the next request has had already, by going straight to the link.
     pub returned: Cell<Option<Reply>>,
 }
 
 impl Leaf {
+    pub fn twin(&self) -> Leaf {
+        Leaf { link: self.link.clone(), returned: Cell::new(None), ..*self }
+    }
+
     /// The key as the server has it.
     pub fn key_of(&self, request: &Request) -> Key {
         match &request.prefix {
@@ -27,15 +33,27 @@ impl Leaf {
         }
     }
 
+    #[inline]
+    pub fn is_reserved(&self, key: &[u8]) -> bool {
+        self.reserves_keys && key.starts_with(b"memrouter:shared:")
+    }
+
     /// Sends a command that memcached knows, as it is.
     #[inline]
     pub fn forward(&self, request: Rc<Request>, to: ReplyTo) {
-        if self.journal && request.op.class() == Class::Delete {
+        if self.is_reserved(&request.key) {
+            refuse_reserved(to);
+        } else if self.journal && request.op.class() == Class::Delete {
             self.link.send_or_owe(request, to);
         } else {
             self.link.send(request, to);
         }
     }
+}
+
+#[cold]
+pub fn refuse_reserved(to: ReplyTo) {
+    to.send(Reply::Refused("CLIENT_ERROR keys that start with memrouter:shared: are the proxy's own".into()));
 }
 
 /// What the routes above a server ask of it.

@@ -28,6 +28,11 @@ impl From<Hop> for Path {
 }
 
 impl Path {
+    /// Whether the request itself may go this way, and not only the delete of a copy that it has outdated.
+    pub fn is_taken(&self) -> bool {
+        self.when != When::Outdated
+    }
+
     /// Lists the servers that the request would reach now if all were empty. Returns whether any
     /// of them would answer.
     pub fn servers(&self, reached: &mut Vec<String>) -> bool {
@@ -38,6 +43,7 @@ impl Path {
         let mut answered = false;
         for (index, next) in self.next.iter().enumerate() {
             match next.when {
+                When::Outdated => {}
                 When::AfterFailure if answered => {}
                 When::Sometimes if index > 0 => {}
                 When::Background => _ = next.servers(reached),

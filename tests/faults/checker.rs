@@ -1,7 +1,7 @@
 //! Judges a history. A cache may always miss, so only the values that it returns can be wrong.
 
 use std::collections::HashMap;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 /// When a request was sent, and when its reply or its failure was seen.
 #[derive(Clone, Copy, Debug)]
@@ -29,11 +29,21 @@ pub enum Event {
 
 /// A read is stale if its value was written, and then a change was acknowledged, and then it began.
 pub fn stale_reads(history: &[Event]) -> Vec<String> {
+    judge(&Vec::from_iter(history), Duration::ZERO, false)
+}
+
+/// The same across sidecars, for a read that began more than `bound` after the acknowledgement. A write
+/// that got an error is ordered only against the later changes through its own sidecar, so it is not judged.
+pub fn stale_reads_after(history: &[&Event], bound: Duration) -> Vec<String> {
+    judge(history, bound, true)
+}
+
+fn judge(history: &[&Event], bound: Duration, errors_may_land_late: bool) -> Vec<String> {
     let mut written = HashMap::new();
     let mut changes: HashMap<usize, Vec<Span>> = HashMap::new();
     for event in history {
         if let Event::Change { key, value, span, acknowledged } = event {
-            written.extend(value.as_ref().map(|value| ((*key, value), *span)));
+            written.extend(value.as_ref().map(|value| ((*key, value), (*span, *acknowledged))));
             changes.entry(*key).or_default().extend(acknowledged.then_some(*span));
         }
     }
@@ -45,23 +55,21 @@ pub fn stale_reads(history: &[Event]) -> Vec<String> {
 
     let judge = |event: &Event| {
         let Event::Read { key, value, span: read } = event else { return None };
-        let Some(write) = written.get(&(*key, value)) else {
+        let Some((write, acknowledged)) = written.get(&(*key, value)) else {
             return Some(format!("key {key} was never set to {value}"));
         };
-        let before_read = &changes[key][..changes[key].partition_point(|change| change.end < read.start)];
-        let later = before_read.last().filter(|change| change.start > write.end)?;
+        let before_read = &changes[key][..changes[key].partition_point(|change| change.end + bound < read.start)];
+        let later =
+            before_read.last().filter(|change| change.start > write.end && (*acknowledged || !errors_may_land_late))?;
         Some(format!("key {key} gave {value}, which was changed {:?} before the read", read.start - later.end))
     };
-    history.iter().filter_map(judge).take(10).collect()
+    history.iter().copied().filter_map(judge).take(10).collect()
 }
 
 #[test]
 fn a_read_is_stale_only_after_a_later_change_was_acknowledged() {
     let origin = Instant::now();
-    let span = |start, end| Span {
-        start: origin + std::time::Duration::from_secs(start),
-        end: origin + std::time::Duration::from_secs(end),
-    };
+    let span = |start, end| Span { start: origin + Duration::from_secs(start), end: origin + Duration::from_secs(end) };
     let count = |delete: Span, acknowledged, read: Span| {
         let set = Event::Change { key: 0, value: Some("v".into()), span: span(1, 3), acknowledged: true };
         let delete = Event::Change { key: 0, value: None, span: delete, acknowledged };

@@ -13,6 +13,8 @@ const KEYS: usize = 400;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Style {
     Plain,
+    /// Plain, at the pace of a web server.
+    Paced,
     /// A miss is followed, a few commands later, by a fill under its lease.
     Leases,
 }
@@ -35,7 +37,11 @@ pub fn run(address: &str, style: Style, large: usize, number: u64, seed: u64, do
             continue;
         };
         recorder.pending_fill = None;
-        while !done.load(Ordering::Relaxed) && recorder.step(&mut client, style).is_some() {}
+        while !done.load(Ordering::Relaxed) && recorder.step(&mut client, style).is_some() {
+            if style == Style::Paced {
+                std::thread::sleep(Duration::from_millis(10));
+            }
+        }
     }
     recorder.history
 }

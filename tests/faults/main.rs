@@ -9,6 +9,7 @@ mod support;
 
 mod checker;
 mod clients;
+mod fleet;
 mod nemesis;
 mod partition;
 

@@ -193,6 +193,7 @@ fn the_demo_runs_from_any_folder_and_leaves_nothing_behind() {
     let (status, story) =
         output_of(Command::new(BINARY).arg("demo").current_dir(folder.path()).env("TMPDIR", folder.path()));
     assert!(status == 0 && story.contains("Stale reads: 0."), "{story}");
+    assert!(story.contains("through the first, a second later: 0."), "{story}");
     let victim = story.split("Froze ").nth(1).unwrap().split(' ').next().unwrap();
     assert!(Client::try_connect(victim).is_err());
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 0);

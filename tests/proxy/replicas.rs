@@ -54,6 +54,7 @@ fn a_slow_replica_drops_no_large_write_silently() {
     let rig = Rig::start(2, "AllInitialRoute|Pool|all", &[SHORT_TIMEOUT]);
     let mut client = rig.client();
     client.set("hot", "old");
+    wait_until("both replicas have answered", || rig.proxy.outstanding() == 0 && rig.servers[1].has("hot"));
     rig.servers[1].freeze();
     let value = "x".repeat(800_000);
     (0..200).for_each(|_| client.set("hot", &value));

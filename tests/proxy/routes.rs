@@ -68,7 +68,8 @@ fn miss_failover_reads_on_and_deletes_everywhere() {
     rig.servers[2].client().set("k", "far");
     let mut client = rig.client();
     assert_eq!(client.ask("get k|set k 0 0 4|near|get k"), "VALUE k 0 3|far|END|STORED|VALUE k 0 4|near|END");
-    assert_eq!(rig.values("k"), ["near", "-", "far"]);
+    assert_eq!(rig.values("k"), ["near", "-", "-"]);
+    rig.servers[2].client().set("k", "far");
     assert_eq!((client.ask("delete k|get k"), rig.values("k")), ("DELETED|END".into(), vec!["-".to_owned(); 3]));
 }
 
@@ -129,8 +130,11 @@ fn a_second_look_in_l2_replaces_a_remembered_miss_and_never_a_write() {
     eventually(&rig, "filled", &["ncache", "-"]);
     rig.servers[1].client().set("found", "late");
     rig.servers[1].freeze();
-    assert_eq!(client.ask("get filled|set filled 0 0 3|new|get found"), "END|STORED|END");
+    // The set is answered only when L2 has been looked at.
+    client.send("get filled\r\nset filled 0 0 3\r\nnew\r\n");
+    wait_until("L1 has the write", || rig.servers[0].get("filled").as_deref() == Some("new"));
     rig.servers[1].thaw();
+    assert_eq!(client.ask("get found"), "END|STORED|END");
     eventually(&rig, "found", &["late", "late"]);
     assert_eq!(client.get("filled").as_deref(), Some("new"));
 }

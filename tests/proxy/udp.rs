@@ -76,7 +76,7 @@ fn a_lost_or_reordered_datagram_is_a_miss_that_fills_nothing_and_repeated_loss_e
     for route in [gutter, json!({"type": "WarmUpRoute", "cold": "PoolRoute|a", "warm": "PoolRoute|b"})] {
         let (net, value) = (Meddled::start(route), "x".repeat(3000));
         let mut client = net.rig.client();
-        client.set("k", &value);
+        net.rig.servers[0].client().set("k", &value);
         for order in [&[0, 2][..], &[1, 0, 2], &[0, 1]] {
             let (datagrams, proxy) = net.intercept(&mut client, "k");
             net.pass(&datagrams, order, proxy);

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use super::{Memcached, output_of};
+use super::{Memcached, Proxy, output_of};
 
 pub struct Host {
     name: String,
@@ -18,9 +18,10 @@ fn run(command: &str) -> String {
 impl Host {
     pub fn new() -> Host {
         // From the range that is set aside for network tests.
-        let number = fastrand::u8(1..);
+        let is_new =
+            |number: &u8| output_of(Command::new("ip").args(["netns", "add", &format!("memrouter{number}")])).0 == 0;
+        let number = (0..100).map(|_| fastrand::u8(1..)).find(is_new).expect("`ip netns add` needs root");
         let (name, net) = (format!("memrouter{number}"), format!("198.18.{number}"));
-        run(&format!("ip netns add {name}"));
         let host = Host { ip: format!("{net}.2"), name: name.clone() };
         run(&format!(
             "ip link add {name} type veth peer name far netns {name}
@@ -32,6 +33,51 @@ impl Host {
 
     pub fn memcached(&self, port: u16, flags: &[&str]) -> Memcached {
         Memcached::start_under(&["ip", "netns", "exec", &self.name], &format!("{}:{port}", self.ip), flags)
+    }
+
+    /// Not yet running.
+    pub fn proxy(&self, routes: &str, flags: &[&str]) -> Proxy {
+        let mut proxy = Proxy::new(routes, flags);
+        proxy.command.splice(..0, ["ip", "netns", "exec", &self.name].map(String::from));
+        (proxy.address, proxy.admin) = (format!("{}:11211", self.ip), format!("{}:9442", self.ip));
+        proxy
+    }
+
+    /// This machine's address, on the link to it.
+    pub fn near_ip(&self) -> String {
+        format!("{}1", &self.ip[..self.ip.len() - 1])
+    }
+
+    /// Lets it reach another of this machine's addresses, over links that can be cut.
+    pub fn add_route(&self, ip: &str) {
+        self.run(&format!("ip route add {ip} via {}", self.near_ip()));
+        let direction = |set: &str, hook: &str, port: &str| {
+            format!(
+                "add set ip links {set}_port {{ type inet_service; }}; \
+                 add chain ip links {hook} {{ type filter hook {hook} priority 0; }}; \
+                 add rule ip links {hook} tcp {port} @{set}_port drop"
+            )
+        };
+        self.run(&format!(
+            "nft 'add table ip links; {}; {}'",
+            direction("to", "output", "dport"),
+            direction("from", "input", "sport")
+        ));
+    }
+
+    /// Drops its packets `to` or `from` a port.
+    pub fn cut_link(&self, port: u16, directions: &[&str]) {
+        self.change_links("add", port, directions);
+    }
+
+    pub fn mend_link(&self, port: u16) {
+        // Only an element that is there can be deleted.
+        self.change_links("add delete", port, &["to", "from"]);
+    }
+
+    fn change_links(&self, verbs: &str, port: u16, directions: &[&str]) {
+        let each = |verb| directions.iter().map(move |set| format!("{verb} element ip links {set}_port {{ {port} }};"));
+        self.run(&format!("nft '{}'", verbs.split(' ').flat_map(each).collect::<String>()));
     }
 
     pub fn run(&self, command: &str) -> String {

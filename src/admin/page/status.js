@@ -80,7 +80,11 @@ function verdict(status) {
     else say("up", `The gutter is coping: ${load}.`);
   }
   if (now?.errors > 0) say("down", `${count(now.errors)} requests a second are failing.`);
-  const { journal, reload } = status;
+  const { journal, reload, shared_journal: shared } = status;
+  const lost = shared.filter((member) => !member.reachable).map((member) => member.name);
+  if (lost.length === 0 && shared.length > 0) say("up", "The shared journal is reachable.");
+  else if (lost.length < shared.length) say("replaying", `${lost.join(" and ")} of the shared journal cannot be reached.`);
+  else if (lost.length > 0) say("down", "The shared journal cannot be reached, so other sidecars do not hear of this one's debts.");
   if (!journal.durable) say("replaying", "The journal is in memory only.");
   if (journal.bytes > 0.8 * journal.max_bytes) say("down", `The journal holds ${bytes(journal.bytes)} of ${bytes(journal.max_bytes)}.`);
   if (reload.error) say("replaying", "The route file on disk was refused; the old routes are in force.");
@@ -94,6 +98,7 @@ function table(headings, rows) {
 
 function pools(status, earlier, seconds) {
   const before = new Map(earlier?.pools.flatMap((pool) => pool.servers.map((server) => [server.name, server])));
+  const isShared = status.shared_journal.length > 0;
   const rows = status.pools.flatMap((pool) => {
     const servers = pool.servers.toSorted((one, other) => (one.state === "up") - (other.state === "up"));
     const row = (server, index) => {
@@ -112,6 +117,7 @@ function pools(status, earlier, seconds) {
         element("td", grown("errors") > 0 ? "down" : "", rate("errors")),
         element("td", "", requests > 0 ? time(spent / requests) : "–"),
         element("td", "", count(server.deletes_owed)),
+        ...(isShared ? [element("td", "", count(server.fleet_deletes_owed) + (server.fleet_debt_age > 0 ? ` for ${age(server.fleet_debt_age)}` : ""))] : []),
       );
     };
     const more = servers.length - ROWS_FOR_A_POOL;
@@ -119,6 +125,7 @@ function pools(status, earlier, seconds) {
     return [...servers.slice(0, ROWS_FOR_A_POOL).map(row), ...rest];
   });
   const headings = [["Pool", "left"], ["Server", "left"], ["Version", "left"], ["State", "left"], ["Requests/s"], ["Errors/s"], ["Mean latency"], ["Deletes owed"]];
+  if (isShared) headings.push(["Owed by the fleet"]);
   byId("pools").replaceChildren(table(headings, rows));
 }
 

@@ -1,7 +1,8 @@
-//! `memrouter demo`: an outage, played on real servers and told from real replies.
+//! `memrouter demo`: an outage and a cut link, played on real servers and told from real replies.
 
 mod client;
 mod rig;
+mod wire;
 
 use std::time::{Duration, Instant};
 
@@ -12,6 +13,7 @@ use client::Client;
 use rig::Rig;
 
 const KEYS: usize = 3000;
+const PROMISED: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
@@ -36,9 +38,12 @@ pub fn run(args: Args) -> Result<(), Failure> {
 }
 
 async fn play(keep: bool) -> Result<(), Failure> {
-    let rig = Rig::start().await?;
-    let (mut client, victim) = (Client::connect(rig.proxy).await?, rig.pool[0]);
-    say(format_args!("memrouter is on {}, over three memcached servers and a gutter.\n", rig.proxy));
+    let mut rig = Rig::start().await?;
+    let (mut client, victim) = (Client::connect(rig.proxy).await?, rig.victim);
+    say(format_args!(
+        "Two sidecars are on {} and {}, over three memcached servers, a gutter and a shared journal.\n",
+        rig.proxy, rig.second_proxy
+    ));
 
     let keys: Vec<String> = (0..KEYS).map(|number| format!("user:{number}")).collect();
     client.set(&keys, "old").await?;
@@ -82,7 +87,7 @@ async fn play(keep: bool) -> Result<(), Failure> {
     let stale = count(&client.get(&owned[..deleted.len() + rewritten.len()]).await?, Some("old"));
     let warm = count(&client.get(untouched).await?, Some("old"));
     say(format_args!("5. Stale reads: {stale}. Its other keys still hit: {warm} of {}.", untouched.len()));
-    if !gutter_coped || stale > 0 || warm < untouched.len() {
+    if !gutter_coped || stale > 0 || warm < untouched.len() || !cut_one_off(&mut rig, untouched).await? {
         return Err("the demo did not go as it should".into());
     }
 
@@ -94,6 +99,27 @@ async fn play(keep: bool) -> Result<(), Failure> {
         std::future::pending::<()>().await;
     }
     Ok(())
+}
+
+/// Returns whether the first sidecar then read all that it should, and nothing else.
+async fn cut_one_off(rig: &mut Rig, keys: &[String]) -> Result<bool, Failure> {
+    let (deleted, untouched) = keys.split_at(keys.len() / 2);
+    rig.cut_off_second_proxy();
+    let confirmed = Client::connect(rig.second_proxy).await?.delete(deleted).await?;
+    say(format_args!(
+        "6. Cut the second sidecar off from {}, and deleted {confirmed} more keys through it.",
+        rig.victim
+    ));
+    tokio::time::sleep(PROMISED).await;
+    let mut client = Client::connect(rig.proxy).await?;
+    let stale = count(&client.get(deleted).await?, Some("old"));
+    wait_for(rig, "up").await?;
+    let warm = count(&client.get(untouched).await?, Some("old"));
+    say(format_args!(
+        "7. Stale reads through the first, a second later: {stale}. The rest still hit: {warm} of {}.",
+        untouched.len()
+    ));
+    Ok(confirmed == deleted.len() && stale == 0 && warm == untouched.len())
 }
 
 fn count(values: &[Option<String>], wanted: Option<&str>) -> usize {

@@ -1,4 +1,4 @@
-//! The demo's processes: a pool, a gutter and the proxy, all on loopback.
+//! The demo's processes: a pool, a gutter, a shared journal and two sidecars, all on loopback.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
@@ -10,35 +10,54 @@ use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use super::wire::Wire;
 use crate::cli::flags::{DEFAULT_ADMIN, DEFAULT_PORT};
 use crate::cli::outcome::Failure;
 
+/// The pool's first server. Each sidecar has a [`Wire`] to it under this name, in a folder of its own.
+pub const VICTIM: &str = "unix:cache-1";
+
 /// Stops its processes when it is dropped.
 pub struct Rig {
-    pub pool: [SocketAddr; 3],
+    /// Behind the wires.
+    pub victim: SocketAddr,
     pub proxy: SocketAddr,
     pub admin: SocketAddr,
+    pub second_proxy: SocketAddr,
+    wires: Vec<Wire>,
     /// The pool's first server comes first.
     processes: Vec<Child>,
-    journal: TempDir,
+    folders: TempDir,
 }
 
 impl Rig {
     pub async fn start() -> Result<Rig, Failure> {
-        let [a, b, c, gutter, proxy, admin] = free_addresses([0, 0, 0, 0, DEFAULT_PORT, DEFAULT_ADMIN.port()])?;
-        let mut rig = Rig { pool: [a, b, c], proxy, admin, processes: Vec::new(), journal: TempDir::new()? };
-        for server in [a, b, c, gutter] {
+        let [a, b, c, gutter, shared, second_proxy, proxy, admin] =
+            free_addresses([0, 0, 0, 0, 0, 0, DEFAULT_PORT, DEFAULT_ADMIN.port()])?;
+        let (wires, processes, folders) = (Vec::new(), Vec::new(), TempDir::new()?);
+        let mut rig = Rig { victim: a, proxy, admin, second_proxy, wires, processes, folders };
+        for server in [a, b, c, gutter, shared] {
             let mut memcached = Command::new("memcached");
             // It insists on a user when started by root, and ignores the flag otherwise.
             memcached.args(["-u", "nobody", "-l", "127.0.0.1", "-U", "0", "-t", "1", "-p", &server.port().to_string()]);
             rig.launch(memcached, server).await?;
         }
-        let mut memrouter = Command::new(std::env::current_exe()?);
-        memrouter.env_clear().args(["--servers", &format!("{a},{b},{c}"), "--gutter", &gutter.to_string()]);
-        memrouter.args(["--listen-addresses", "127.0.0.1", "-p", &proxy.port().to_string(), "--server-timeout", "500"]);
-        memrouter.args(["--admin-addr", &admin.to_string(), "--async-dir"]).arg(rig.journal.path());
-        rig.launch(memrouter, admin).await?;
+        for (address, admin) in [(proxy, admin.to_string()), (second_proxy, "off".into())] {
+            let (mut memrouter, port) = (Command::new(std::env::current_exe()?), address.port().to_string());
+            let folder = rig.folders.path().join(&port);
+            std::fs::create_dir(&folder)?;
+            rig.wires.push(Wire::new(&folder.join(VICTIM.trim_start_matches("unix:")), a)?);
+            memrouter.env_clear().current_dir(folder).args(["--servers", &format!("{VICTIM},{b},{c}")]);
+            memrouter.args(["--gutter", &gutter.to_string(), "--shared-journal", &shared.to_string()]);
+            memrouter.args(["--listen-addresses", "127.0.0.1", "-p", &port, "--server-timeout", "500"]);
+            memrouter.args(["--admin-addr", &admin, "--async-dir", "journal"]);
+            rig.launch(memrouter, address).await?;
+        }
         Ok(rig)
+    }
+
+    pub fn cut_off_second_proxy(&mut self) {
+        self.wires.truncate(1);
     }
 
     async fn launch(&mut self, mut command: Command, address: SocketAddr) -> Result<(), Failure> {
@@ -64,7 +83,7 @@ impl Rig {
 
     /// A metric of the pool's first server.
     pub async fn of_victim(&self, name: &str, more_labels: &str) -> Result<u64, Failure> {
-        self.metric(&format!("memrouter_server_{name}{{server=\"{}\"{more_labels}}}", self.pool[0])).await
+        self.metric(&format!("memrouter_server_{name}{{server=\"{VICTIM}\"{more_labels}}}")).await
     }
 
     pub async fn metric(&self, series: &str) -> Result<u64, Failure> {

@@ -41,6 +41,7 @@ pub struct Builder<'a> {
     pub nesting: usize,
     pub entries: usize,
     pub discoveries: BTreeSet<Discovery>,
+    pub shared_journal: Vec<ServerId>,
     pub warned_of_tls: bool,
 }
 

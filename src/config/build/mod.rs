@@ -5,6 +5,7 @@
 
 mod builder;
 mod fields;
+mod gaps;
 mod handles;
 mod item;
 mod lint;
@@ -44,15 +45,19 @@ pub fn plan(document: Json, settings: &Settings, files: &mut Files, report: &Rc<
         nesting: 0,
         entries: 0,
         discoveries: BTreeSet::new(),
+        shared_journal: Vec::new(),
         warned_of_tls: false,
     };
     let root = builder.document(&Item::new(document.clone(), report))?;
     builder.lint(root);
+    builder.note_gaps(root);
     (report.error_count() == 0).then(|| Plan {
         nodes: builder.nodes,
         root,
         servers: builder.servers.into_iter().collect(),
         pools: builder.pools.values().map(|pool| pool.summary()).collect(),
+        shared_journal: builder.shared_journal,
+        gaps: Vec::new(),
         discoveries: builder.discoveries,
         preprocessed: document.to_serde(),
         sources: Sources::default(),

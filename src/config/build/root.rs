@@ -7,7 +7,10 @@ use super::fields::Fields;
 use super::item::Item;
 use crate::config::json::{Json, Value};
 use crate::config::node::{BigValue, PrefixSelector, Root};
-use crate::config::{Node, NodeId, RoutingPrefix};
+use crate::config::{Node, NodeId, RoutingPrefix, ServerId};
+
+/// Each holds the whole of the shared journal.
+const MAX_SHARED: usize = 3;
 
 type Aliases = IndexMap<RoutingPrefix, NodeId>;
 
@@ -22,7 +25,9 @@ impl Builder<'_> {
                 self.named_handles(section);
             }
             let big_values = fields.optional("routing_options", allows_big_values);
-            let root = self.root(fields)?;
+            let root = self.root(fields);
+            self.shared_journal = fields.optional("shared_journal", |name| self.shared_pool(name)).unwrap_or_default();
+            let root = root?;
             Some(match self.settings.big_value_threshold {
                 threshold @ 1.. if big_values != Some(false) => {
                     let node = Node::BigValue(BigValue {
@@ -36,6 +41,23 @@ impl Builder<'_> {
                 _ => root,
             })
         })
+    }
+
+    /// Every sidecar takes the same members of a pool that DNS has made too large.
+    fn shared_pool(&mut self, name: &Item) -> Option<Vec<ServerId>> {
+        let pool = self.pool(name)?;
+        let mut servers = pool.servers.clone();
+        servers.sort_by_key(|id| &self.servers[id.0].address);
+        servers.dedup();
+        if servers.is_empty() || servers.len() > MAX_SHARED && !pool.discovers {
+            let count = servers.len();
+            name.error(format!(
+                "a shared journal takes 1 to {MAX_SHARED} servers, and the pool {:?} has {count}",
+                pool.name
+            ));
+        }
+        servers.truncate(MAX_SHARED);
+        Some(servers)
     }
 
     fn root(&mut self, fields: &Fields) -> Option<NodeId> {

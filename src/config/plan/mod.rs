@@ -38,12 +38,16 @@ pub struct Plan {
     pub servers: Vec<Server>,
     /// The pools that some route names.
     pub pools: Vec<Pool>,
+    /// Empty if there is none.
+    pub shared_journal: Vec<ServerId>,
     /// The entries of those pools that DNS fills in.
     pub discoveries: BTreeSet<Discovery>,
     /// The file after macro expansion.
     pub preprocessed: serde_json::Value,
     pub sources: Sources,
     pub warnings: Vec<Problem>,
+    /// The places that weaken the promise of no old values.
+    pub gaps: Vec<Problem>,
 }
 
 impl Index<NodeId> for Plan {

@@ -68,7 +68,7 @@ fn a_plan_can_be_shared_between_workers() {
 fn servers_on_the_command_line_make_a_pool_with_a_gutter() {
     let servers = ["h:1", "[fe80::1%eth0]:2", "h:3"].map(|text| text.parse().unwrap());
     let outline_for = |gutter| {
-        let plan = load(&from_servers(&servers[..2], gutter), None, &Settings::default()).unwrap();
+        let plan = load(&from_servers(&servers[..2], gutter, &[]), None, &Settings::default()).unwrap();
         outline(&plan, top(&plan))
     };
     assert_eq!(outline_for(&[]), "Pool(h:1 [fe80::1%eth0]:2)");

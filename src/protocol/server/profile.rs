@@ -40,6 +40,8 @@ pub struct Profile {
     pub run: Option<u64>,
     /// `-I`.
     pub max_item: Option<usize>,
+    /// `-m`, in bytes.
+    pub memory: Option<u64>,
     /// `-C`.
     pub lacks_cas: bool,
     /// `-M`.
@@ -87,6 +89,7 @@ impl Profile {
             is_memcached: true,
             run: started.zip(number("pid")).map(|(started, pid)| started << 24 ^ pid),
             max_item: Some(max_item as usize),
+            memory: number("maxbytes"),
             lacks_cas: says("cas_enabled", "no"),
             // `stats` has a count of the same name.
             never_evicts: answers.iter().any(|line| line.as_ref() == b"STAT evictions off"),

@@ -10,6 +10,7 @@ use crate::protocol::{Cause, Class, Item, Op, Reply, Request, Ttl};
 use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{Handle, Hop, Route, When};
+use crate::route::parts::outdated;
 use crate::route::parts::purge::delete_on_all;
 
 /// Marks the item that stands in L1 for a key that L2 lacks.
@@ -118,7 +119,7 @@ impl Route for L1L2 {
         match request.op.class() {
             Class::Read => l1.send(revealing(&request), ReplyTo::then(move |reply| self.after_l1(request, reply, to))),
             Class::Delete => to.after(delete_on_all(&[&l1, &self.l2], &request)),
-            _ => l1.send(request, to),
+            _ => outdated::send(self.hops(&request), to),
         }
     }
 
@@ -126,7 +127,7 @@ impl Route for L1L2 {
         match request.op.class() {
             Class::Read => When::AfterMiss.after_first([&self.l1, &self.l2], request),
             Class::Delete => When::Always.after_first([&self.l1, &self.l2], request),
-            _ => self.l1.only_hop(request),
+            _ => outdated::hops(&self.l1, [&self.l2], request),
         }
     }
 }

@@ -15,6 +15,7 @@ use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::context::Context;
 use crate::route::handle::{Handle, Hop, Route, When};
+use crate::route::parts::outdated;
 use crate::route::parts::purge::delete_on_all;
 
 struct WarmUp {
@@ -159,7 +160,7 @@ impl Route for WarmUp {
             }
             Class::Delete if self.hold_off > 0 => to.after(async move { self.delete_with_hold_off(request).await }),
             Class::Delete => to.after(self.delete(&request)),
-            _ => self.cold.send(request, to),
+            _ => outdated::send(self.hops(&request), to),
         }
     }
 
@@ -171,7 +172,7 @@ impl Route for WarmUp {
         match request.op.class() {
             Class::Read => When::AfterMiss.after_first([&self.cold, &self.warm], request),
             Class::Delete => When::Always.after_first([&self.cold, &self.warm], request),
-            _ => self.cold.only_hop(request),
+            _ => outdated::hops(&self.cold, [&self.warm], request),
         }
     }
 }

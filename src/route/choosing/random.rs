@@ -8,6 +8,7 @@ use crate::protocol::Request;
 use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{Handle, Hop, Route, When};
+use crate::route::parts::outdated;
 
 pub struct RandomNode<'a>(pub &'a [NodeId]);
 
@@ -19,7 +20,7 @@ impl Blueprint for RandomNode<'_> {
     }
 
     fn has_second_step(&self) -> bool {
-        false
+        true
     }
 
     fn stand_ins(&self) -> Vec<NodeId> {
@@ -33,7 +34,11 @@ impl Blueprint for RandomNode<'_> {
 
 impl Route for Random {
     fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
-        self.0[fastrand::usize(..self.0.len())].send(request, to);
+        let chosen = &self.0[fastrand::usize(..self.0.len())];
+        if request.op.is_read() {
+            return chosen.send(request, to);
+        }
+        outdated::send(outdated::hops(chosen, self.0.iter().filter(|other| other.id != chosen.id), &request), to);
     }
 
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {

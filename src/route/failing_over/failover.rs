@@ -21,7 +21,8 @@ use crate::route::builder::Builder;
 use crate::route::context::Context;
 use crate::route::handle::{FirstServer, Handle, Hop, Route, When};
 use crate::route::parts::bucket::Bucket;
-use crate::route::parts::purge::{best_delete, purge};
+use crate::route::parts::outdated;
+use crate::route::parts::purge::{best_delete, purge_sparing};
 
 pub struct Failover {
     children: Vec<Handle>,
@@ -152,6 +153,12 @@ impl Failover {
         !request.op.is_read() && self.gutter.is_some() && self.context.servers.journal.gutter.is_open()
     }
 
+    /// Whether later children, where nothing caps lifetimes, may hold a copy from any earlier outage.
+    #[inline]
+    fn outdates_others(&self, request: &Request, reply: &Reply) -> bool {
+        self.gutter.is_none() && self.errors.gets != ErrorSet::default() && outdated::has_outdated(request, reply)
+    }
+
     fn delete(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
         let later = if self.gutter.is_some() { gutter::outright(&request) } else { request.clone() };
         let requests = std::iter::once(&request).chain(std::iter::repeat(&later));
@@ -189,7 +196,7 @@ impl Failover {
             || request.op.writes_value() && !reply.is_error()
             || request.replaces_value() && reply.is_declined();
         let clear_gutter = self.outdates_gutter(&request);
-        let outdated = (0..self.children.len()).filter(|child| match tries.iter().position(|tried| tried == child) {
+        let missed = (0..self.children.len()).filter(|child| match tries.iter().position(|tried| tried == child) {
             Some(place) if place < failed => settled || place > 0 && clear_gutter,
             // A gutter that timed out may run the write at any later time.
             Some(place) if place == failed => {
@@ -202,7 +209,14 @@ impl Failover {
         if settled && failed > 0 {
             self.context.counters.count(Event::MissedWrite);
         }
-        purge(outdated.map(|child| &self.children[child]), &request).await.map(|()| reply)
+        let taken = &self.children[tries[failed]];
+        purge_sparing(Some(taken), missed.map(|child| &self.children[child]), &request).await?;
+        if self.outdates_others(&request, &reply) {
+            let is_untried = |home: &&Handle| tries[..=failed].iter().all(|&tried| self.children[tried].id != home.id);
+            outdated::remove(&outdated::hops(taken, self.homes(&request).into_iter().filter(is_untried), &request))
+                .await?;
+        }
+        Ok(reply)
     }
 
     /// The request as the later children get it.
@@ -236,7 +250,10 @@ impl Route for Failover {
         }
         let (route, asked) = (self.clone(), request.clone());
         let next = move |reply| {
-            if !route.fails_over(&asked, &reply) && !route.outdates_gutter(&asked) {
+            if !route.fails_over(&asked, &reply)
+                && !route.outdates_gutter(&asked)
+                && !route.outdates_others(&asked, &reply)
+            {
                 return to.send(reply);
             }
             to.after(async move { route.carry_on(asked, reply).await.unwrap_or_else(|error| error) });

@@ -36,12 +36,16 @@ impl Gutter {
         }
     }
 
-    /// Opens the window in which writes clear the gutter. A request that may store waits until that is saved.
+    /// Opens the window in which writes clear the gutter. A request that may store waits until that is saved,
+    /// and until the fleet has opened its windows too.
     pub async fn open(self, request: &Request, context: &Context) -> Result<(), Failure> {
         // A read opens the window too, since other sidecars are filling the gutter meanwhile.
         let may_store = !request.op.is_plain_get();
         if let Some(saved) = context.servers.journal.gutter.extend(self.lasts, may_store).filter(|_| may_store) {
             saved.await.map_err(|refusal| Failure::new(Cause::Journal, refusal))?;
+        }
+        if may_store {
+            context.servers.sharing().announce_gutter().await;
         }
         Ok(())
     }

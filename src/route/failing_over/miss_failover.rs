@@ -8,6 +8,7 @@ use crate::protocol::{Class, PlainRead, Reply, Request};
 use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{FirstServer, Handle, Hop, Route, When};
+use crate::route::parts::outdated;
 use crate::route::parts::purge::delete_on_all;
 use crate::route::parts::vote::severity;
 
@@ -58,7 +59,7 @@ impl Route for MissFailover {
         match request.op.class() {
             Class::Read => self.read(0, request, None, to),
             Class::Delete => to.after(delete_on_all(&Vec::from_iter(&self.children), &request)),
-            _ => self.children[0].send(request, to),
+            _ => outdated::send(self.hops(&request), to),
         }
     }
 
@@ -70,7 +71,7 @@ impl Route for MissFailover {
         match request.op.class() {
             Class::Read => When::AfterMiss.after_first(&self.children, request),
             Class::Delete => When::Always.after_first(&self.children, request),
-            _ => self.children[0].only_hop(request),
+            _ => outdated::hops(&self.children[0], &self.children[1..], request),
         }
     }
 }

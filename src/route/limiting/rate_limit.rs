@@ -14,6 +14,7 @@ use crate::route::builder::Builder;
 use crate::route::context::Context;
 use crate::route::handle::{Handle, Hop, Route, When};
 use crate::route::parts::bucket::Bucket;
+use crate::route::parts::outdated;
 
 struct RateLimit {
     child: Handle,
@@ -53,7 +54,7 @@ impl Blueprint for node::RateLimit {
     }
 
     fn has_second_step(&self) -> bool {
-        false
+        self.fallback.is_some()
     }
 
     fn stand_ins(&self) -> Vec<NodeId> {
@@ -75,18 +76,25 @@ impl RateLimit {
 impl Route for RateLimit {
     fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
         if self.limit(&request).is_none_or(|limit| limit.borrow_mut().allows(Instant::now())) {
-            return self.child.send(request, to);
+            return match &self.fallback {
+                Some(fallback) if !request.op.is_read() => {
+                    outdated::send(outdated::hops(&self.child, [fallback], &request), to)
+                }
+                _ => self.child.send(request, to),
+            };
         }
         self.context.counters.count(Event::RateLimited);
         match &self.fallback {
-            Some(fallback) => fallback.send(request, to),
+            Some(fallback) => outdated::send(outdated::hops(fallback, [&self.child], &request), to),
             None => to.send(request.default_reply()),
         }
     }
 
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {
-        let fallback = self.fallback.iter().filter(|_| self.limit(request).is_some());
-        When::Sometimes.after_first([&self.child].into_iter().chain(fallback), request)
+        match self.limit(request) {
+            Some(_) => When::Sometimes.after_first([&self.child].into_iter().chain(&self.fallback), request),
+            None => outdated::hops(&self.child, &self.fallback, request),
+        }
     }
 }
 

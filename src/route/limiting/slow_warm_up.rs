@@ -10,6 +10,7 @@ use crate::protocol::Request;
 use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::handle::{Handle, Hop, Route, When};
+use crate::route::parts::outdated;
 
 struct SlowWarmUp {
     child: Handle,
@@ -34,7 +35,7 @@ impl Blueprint for node::SlowWarmUp {
     }
 
     fn has_second_step(&self) -> bool {
-        false
+        true
     }
 
     fn stand_ins(&self) -> Vec<NodeId> {
@@ -66,11 +67,16 @@ impl Route for SlowWarmUp {
             }
             reply
         };
-        self.child.send(request, to.map(count));
+        match op.is_read() {
+            true => self.child.send(request, to.map(count)),
+            false => outdated::send(self.hops(&request), to.map(count)),
+        }
     }
 
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {
-        When::Sometimes
-            .after_first([&self.child].into_iter().chain(request.op.is_read().then_some(&self.failover)), request)
+        match request.op.is_read() {
+            true => When::Sometimes.after_first([&self.child, &self.failover], request),
+            false => outdated::hops(&self.child, [&self.failover], request),
+        }
     }
 }

@@ -133,7 +133,7 @@ impl<S: Stream<Item = Vote> + Unpin> Ballot<S> {
             if self.votes.iter().any(|(voter, _)| *voter == index) {
                 continue;
             }
-            child.reach(request, &mut |Reached { server, key, at_once }| {
+            child.reach(request, &mut |Reached { server, key, at_once, .. }| {
                 if server.journal && key.fits(!key.is_spellable()) {
                     let (mark, record) = server.link.leave_unconfirmed(&key, (!at_once).then_some(request.origin));
                     marks.push((index, mark));

@@ -3,6 +3,7 @@
 pub mod bucket;
 pub mod fan_out;
 pub mod misses;
+pub mod outdated;
 pub mod purge;
 pub mod recent;
 pub mod vote;

@@ -16,18 +16,31 @@ pub struct Reached<'a> {
     pub key: Key,
     /// Whether the request is on its way there as soon as it has been sent.
     pub at_once: bool,
+    /// Whether only a copy that it has outdated is removed there.
+    pub is_outdated: bool,
 }
 
 impl Handle {
     pub fn reach(&self, request: &Rc<Request>, visit: &mut dyn FnMut(Reached)) {
         let at_once = self.route.sends_at_once(request);
         if let Some(server) = self.route.as_leaf() {
-            return visit(Reached { server, key: server.key_of(request), at_once });
+            return visit(Reached { server, key: server.key_of(request), at_once, is_outdated: false });
         }
         for hop in self.route.hops(request) {
             let at_once = at_once && !matches!(hop.when, When::AfterFailure | When::AfterMiss);
-            hop.child.reach(&hop.request, &mut |below| visit(Reached { at_once: at_once && below.at_once, ..below }));
+            hop.child.reach(&hop.request, &mut |below| {
+                let is_outdated = below.is_outdated || hop.when == When::Outdated;
+                visit(Reached { at_once: at_once && below.at_once, is_outdated, ..below })
+            });
         }
+    }
+
+    pub fn reaches(&self, request: &Rc<Request>, server: &Leaf, key: &Key) -> bool {
+        let mut found = false;
+        self.reach(request, &mut |reached| {
+            found |= reached.server.link.name() == server.link.name() && reached.key == *key
+        });
+        found
     }
 
     /// Whether a command that is sent after this one could get to a server before it.
@@ -41,9 +54,21 @@ impl Handle {
 /// Deletes the key wherever `request` could have put it under these children. A server that does
 /// not confirm is owed the delete; if even that fails, the error is the reply that says so.
 pub async fn purge<'a>(children: impl IntoIterator<Item = &'a Handle>, request: &Rc<Request>) -> Result<(), Reply> {
+    purge_sparing(None, children, request).await
+}
+
+/// The same, when the child that has `taken` the request may be one that another would clear of old copies.
+pub async fn purge_sparing<'a>(
+    taken: Option<&Handle>,
+    children: impl IntoIterator<Item = &'a Handle>,
+    request: &Rc<Request>,
+) -> Result<(), Reply> {
     let mut replies = Vec::new();
     for child in children {
-        child.reach(request, &mut |Reached { server, key, .. }| {
+        child.reach(request, &mut |Reached { server, key, is_outdated, .. }| {
+            if is_outdated && taken.is_some_and(|taken| taken.reaches(request, server, &key)) {
+                return;
+            }
             let (to, reply) = ReplyTo::future();
             server.forward(Rc::new(Request::delete(key)), to);
             replies.push(reply);

@@ -14,6 +14,7 @@ use crate::route::builder::Builder;
 use crate::route::context::Context;
 use crate::route::handle::{Handle, Hop, Route, When};
 use crate::route::parts::fan_out::fan_out;
+use crate::route::parts::outdated;
 
 struct KeySplit {
     child: Handle,
@@ -65,6 +66,7 @@ fn copy(request: &Rc<Request>, replica: u32) -> Rc<Request> {
 impl Route for KeySplit {
     fn send(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
         match &self.copies(&request)[..] {
+            [_] if outdated::can_outdate(&request) => outdated::send(self.hops(&request), to),
             [own] => self.child.send(own.clone(), to),
             all if self.takes_first_hit(&request) => {
                 let mut replies: FuturesUnordered<_> = all.iter().map(|copy| self.child.ask(copy.clone())).collect();
@@ -87,6 +89,11 @@ impl Route for KeySplit {
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {
         let others = if self.takes_first_hit(request) { When::Always } else { When::Background };
         let hop = |(index, copy)| self.child.hop(if index == 0 { When::Always } else { others }, copy);
-        self.copies(request).iter().enumerate().map(hop).collect()
+        let mut hops: Vec<Hop> = self.copies(request).iter().enumerate().map(hop).collect();
+        if hops.len() == 1 && outdated::can_outdate(request) {
+            let others = (0..self.split.replicas).filter(|&replica| replica != self.split.own);
+            hops.extend(others.map(|replica| self.child.hop(When::Outdated, &copy(request, replica))));
+        }
+        hops
     }
 }

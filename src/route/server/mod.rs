@@ -13,7 +13,7 @@ use super::blueprint::Blueprint;
 use super::builder::Builder;
 use super::context::Context;
 use super::handle::{FirstServer, Hop, Route};
-use super::leaf::{Leaf, ServerTraits};
+use super::leaf::{Leaf, ServerTraits, refuse_reserved};
 use crate::backend::ReplyTo;
 use crate::config::{NodeId, ServerId};
 use crate::protocol::translate::{from_meta, to_meta};
@@ -69,7 +69,13 @@ impl Server {
         }
         Server {
             tag: Tag::of(link.name()),
-            leaf: Leaf { link, keep_routing_prefix, journal, returned: Cell::new(None) },
+            leaf: Leaf {
+                link,
+                keep_routing_prefix,
+                journal,
+                reserves_keys: !builder.plan.shared_journal.is_empty(),
+                returned: Cell::new(None),
+            },
             traits,
             context,
         }
@@ -117,6 +123,9 @@ impl Server {
         if self.leaf.keep_routing_prefix && request.prefix.is_some() {
             request = Rc::new(request.with_key(self.leaf.key_of(&request)));
         }
+        if self.leaf.is_reserved(&request.key) {
+            return refuse_reserved(to);
+        }
         if self.traits.stands_in {
             to = self.tag.apply(&mut request, to);
         }
@@ -154,7 +163,7 @@ impl Route for Server {
     }
 
     fn first_server(&self, read: &PlainRead<'_>, _client: u32) -> Option<FirstServer<'_>> {
-        (!(self.traits.stale_values || self.traits.stands_in && read.wants_cas()))
+        (!(self.traits.stale_values || self.traits.stands_in && read.wants_cas() || self.leaf.is_reserved(read.key)))
             .then_some(FirstServer { server: &self.leaf, sees_misses: false })
     }
 
