@@ -62,11 +62,15 @@ impl Input {
 
     /// How much more it could hold after the next read.
     pub fn growth(&self, wanted: usize) -> usize {
+        if self.bytes.len() > SMALL_REST && self.has_room(wanted) { 0 } else { self.step(wanted).max(BUFFER) }
+    }
+
+    /// Values of one size get buffers of one size, which the allocator can reuse.
+    fn step(&self, wanted: usize) -> usize {
         match self.bytes.len() {
-            len if len > SMALL_REST && self.has_room(wanted) => 0,
-            len if wanted == 0 => len.max(BUFFER),
+            len if wanted <= BUFFER.max(len) => len.max(BUFFER),
             // An announced length is trusted only in proportion to the bytes that have really come.
-            len => wanted.saturating_sub(len).min(len * 8).max(BUFFER),
+            len => (wanted - len).min((len * 8).max(4 * BUFFER)),
         }
     }
 
@@ -117,7 +121,7 @@ impl Input {
             return self.bytes.reserve(BUFFER - len);
         }
         // `reserve` would double it, whatever is wanted.
-        let mut larger = BytesMut::with_capacity(len + self.growth(wanted));
+        let mut larger = BytesMut::with_capacity(len + self.step(wanted));
         larger.extend_from_slice(&self.bytes);
         (self.bytes, self.kind) = (larger, Kind::Oversize);
     }
