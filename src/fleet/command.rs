@@ -16,7 +16,7 @@ const MAX_BYTES: usize = 16 << 20;
 const KEYS_IN_A_LINE: usize = 128;
 
 /// Lifetimes are in seconds, and 0 is for ever.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum Command {
     Get(String),
     Set(String, Bytes, u32),

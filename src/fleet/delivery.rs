@@ -72,11 +72,16 @@ impl<P: PoolServer, S: Sidecar> Member<P, S> {
                 return self.flush(pool, turn, Some(counts)).await;
             }
         }
-        if found < counts.undelivered_bytes() {
+        // A batch that is missing may be on its way, unless its number is old.
+        let lacks_some = found < counts.undelivered_bytes();
+        let new_numbers = counts.batches.saturating_sub(turn.last_old_batch.max(counts.progress.batches));
+        if lacks_some
+            && batches.iter().filter(|(number, _)| *number > turn.last_old_batch).count() as u64 == new_numbers
+        {
             return self.flush(pool, turn, Some(counts)).await;
         }
 
-        let progress = advance(counts, &mut batches, turn.last_old_batch);
+        let progress = advance(counts, &mut batches, if lacks_some { 0 } else { turn.last_old_batch });
         if progress == counts.progress {
             return Ok(());
         }

@@ -31,7 +31,7 @@ pub struct ListId(pub u64);
 pub enum Part {
     /// How far it has been delivered.
     Progress,
-    /// The weight of all that has been posted. A post counts from when it is added here.
+    /// The weight of all that has been posted, which is added just before the batches are stored.
     Bytes,
     Keys,
     /// The last number that has been given to a batch.

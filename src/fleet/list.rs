@@ -25,6 +25,8 @@ pub const SPREAD: Duration = Duration::from_millis(350);
 const OUT_AFTER: Duration = Duration::from_millis(800);
 /// How long a sidecar has to store a batch whose number it has taken. Any later costs a flush, but no stale read.
 const POSTING_TIME: Duration = Duration::from_secs(2);
+/// After so many probes that fail while others deliver, we alone are cut off. One may be a server that has failed again.
+const FAILED_ALONE: u32 = 2;
 /// How long a list stays open with nothing in it.
 const CLOSE_AFTER: Duration = Duration::from_secs(10);
 /// A longer list is not read, and excludes its whole server.
@@ -145,9 +147,10 @@ pub struct Ours {
     pub last_batch: u64,
     /// Whether a post has found that the list has ended.
     pub is_refused: bool,
-    /// Our count of failed probes when another sidecar had delivered one of them.
+    /// Our count of failed probes when another sidecar last delivered one of them, until a whole probe has failed since.
     failed_probes: Option<u64>,
-    is_cut_off: bool,
+    /// How often that has happened.
+    failed_alone: u32,
 }
 
 impl List {
@@ -244,7 +247,7 @@ impl List {
             }
             _ => false,
         };
-        if is_out_for_all || self.ours.is_cut_off { now } else { now.max(self.known_from) + SPREAD }
+        if is_out_for_all || self.ours.failed_alone >= FAILED_ALONE { now } else { now.max(self.known_from) + SPREAD }
     }
 
     pub fn note_post(&mut self, last_batch: u64, owed: Owed) {
@@ -263,14 +266,17 @@ impl List {
         Some((owed, progress.skipped == 0))
     }
 
-    /// We are the only one cut off if a whole probe fails between two deliveries by other sidecars.
+    /// Counts the probes of ours that fail just after other sidecars have reached the server.
     pub fn judge_own_link(&mut self, is_up: bool, others_reached_it: bool, probe: impl FnOnce() -> u64) {
         let ours = &mut self.ours;
         if is_up || matches!(self.standing, Standing::Owing { is_out: true, .. }) {
-            (ours.failed_probes, ours.is_cut_off) = (None, false);
-        } else if others_reached_it || ours.failed_probes.is_some() && !ours.is_cut_off {
+            (ours.failed_probes, ours.failed_alone) = (None, 0);
+        } else if others_reached_it || ours.failed_probes.is_some() {
             let failed = probe();
-            ours.is_cut_off |= failed >= *ours.failed_probes.get_or_insert(failed) + 2 && others_reached_it;
+            // The first may have begun before.
+            if failed >= *ours.failed_probes.get_or_insert(failed) + 2 {
+                (ours.failed_probes, ours.failed_alone) = (None, ours.failed_alone.saturating_add(1));
+            }
         }
     }
 }

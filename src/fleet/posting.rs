@@ -115,14 +115,15 @@ async fn append(
         return Ok(None);
     }
     let store = |(number, batch): (u64, &Batch)| Command::Set(id.batch(number), batch.to_bytes(), 0);
-    let mut commands: Vec<_> = (last - count + 1..).zip(batches).filter(|_| !is_full).map(store).collect();
+    // The weight goes first. A post that is cut short then looks like a loss, and can never hide one.
+    let mut commands = vec![Command::Increase(id.key(Part::Bytes), weight)];
+    commands.extend((last - count + 1..).zip(batches).filter(|_| !is_full).map(store));
     commands.push(Command::Increase(id.key(Part::Keys), batches.iter().map(Batch::count).sum()));
-    commands.push(Command::Increase(id.key(Part::Bytes), weight));
     commands.extend(Head::questions(id));
     let answers = pool.run(&commands).await?;
     let (changes, head) = answers.split_at(answers.len() - Head::PARTS);
     // It must still be whole afterwards, or its server may have been flushed before this post.
-    Ok(match (changes.last(), Head::of(head)) {
+    Ok(match (changes.first(), Head::of(head)) {
         (Some(Answer::Number(..LOST)), Head::Open(counts)) => Some((last, counts.progress)),
         _ => None,
     })

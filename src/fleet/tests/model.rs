@@ -121,7 +121,10 @@ struct Outcome {
 /// At the end of every run, all debts must be delivered, nothing excluded, and the pools clean.
 fn run(seed: u64, members: usize, memory: u64, faults: &[Fault]) -> Outcome {
     fastrand::seed(seed);
-    let fleet = Rc::new(Fleet { pools: (0..members).map(|_| Pool::with_memory(memory)).collect(), ..Fleet::default() });
+    let fleet = Rc::new(Fleet {
+        pools: (0..members).map(|_| Pool::new(memory, faults.contains(&Fault::Evict))).collect(),
+        ..Fleet::default()
+    });
     let play = async {
         fleet.has_clients.set(true);
         for _ in 0..SIDECARS {

@@ -40,13 +40,15 @@ type Item = (Bytes, u64, Option<Instant>);
 pub struct Pool {
     pub is_frozen: Cell<bool>,
     pub memory: u64,
+    /// Whether the rest of a write is lost when its sidecar dies. memcached runs what it has received.
+    pub tears_writes: bool,
     pub items: RefCell<BTreeMap<String, Item>>,
     last_cas: Cell<u64>,
 }
 
 impl Pool {
-    pub fn with_memory(memory: u64) -> Rc<Pool> {
-        Rc::new(Pool { memory, ..Pool::default() })
+    pub fn new(memory: u64, tears_writes: bool) -> Rc<Pool> {
+        Rc::new(Pool { memory, tears_writes, ..Pool::default() })
     }
 
     fn obey(&self, command: &Command) -> Answer {
@@ -95,6 +97,14 @@ impl PoolServer for Rc<Pool> {
 
 impl Connection for Rc<Pool> {
     async fn run(&mut self, commands: &[Command]) -> Result<Vec<Answer>, Failure> {
+        let (pool, commands) = (self.clone(), commands.to_vec());
+        let run = async move { pool.obey_all(&commands).await };
+        if self.tears_writes { run.await } else { tokio::task::spawn_local(run).await.unwrap() }
+    }
+}
+
+impl Pool {
+    async fn obey_all(&self, commands: &[Command]) -> Result<Vec<Answer>, Failure> {
         let mut answers = Vec::new();
         for command in commands {
             if fastrand::usize(..commands.len()) < 3 {
