@@ -171,7 +171,7 @@ impl<S: Service> Client<S> {
 
     #[inline]
     fn buffered(&self) -> usize {
-        self.input.held() + self.output.remaining()
+        self.input.held() + self.output.held()
     }
 
     /// Whether it is to be disconnected, because others wait for memory while we wait for it.

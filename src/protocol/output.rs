@@ -22,6 +22,8 @@ pub struct Output {
     /// What comes before `tail`.
     chunks: VecDeque<Bytes>,
     chunk_bytes: usize,
+    /// What has been written of the first chunk, whose memory is freed only as a whole.
+    begun: usize,
     tail: Vec<u8>,
 }
 
@@ -94,6 +96,11 @@ impl Output {
         self.tail = other.tail;
     }
 
+    #[inline]
+    pub fn held(&self) -> usize {
+        self.remaining() + self.begun
+    }
+
     pub fn is_empty(&self) -> bool {
         self.remaining() == 0
     }
@@ -131,7 +138,7 @@ impl Buf for Output {
     fn advance(&mut self, mut count: usize) {
         if count == self.remaining() {
             if self.chunks.capacity() > 0 {
-                (self.chunks, self.chunk_bytes) = Default::default();
+                (self.chunks, self.chunk_bytes, self.begun) = Default::default();
             }
             if self.tail.capacity() > 0 {
                 self.tail.clear();
@@ -145,9 +152,10 @@ impl Buf for Output {
         self.chunk_bytes -= count;
         while let Some(chunk) = self.chunks.front_mut() {
             if count < chunk.len() {
+                self.begun += count;
                 return chunk.advance(count);
             }
-            count -= chunk.len();
+            (count, self.begun) = (count - chunk.len(), 0);
             self.chunks.pop_front();
         }
     }
