@@ -119,3 +119,16 @@ fn an_idle_connection_is_closed_before_the_server_would_close_it() {
     wait_until("the connection is closed", || rig.proxy.metric("server_connections{") == 0);
     assert_eq!(rig.servers[0].stat("idle_kicks"), 0);
 }
+
+#[test]
+fn a_set_that_is_too_large_removes_the_old_value_also_when_it_is_taken_for_a_fill() {
+    let route = format!(r#"{{"type": "LeaseRoute", "transparent": true, "child": {GUTTER}}}"#);
+    let rig = Rig::on([(); 2].map(|()| Release::usual().start(flags::SMALL_ITEMS)), &route, &[]);
+    let mut filler = rig.client();
+    assert_eq!(filler.get("k"), None);
+    rig.client().set("k", "old");
+    rig.cut(0);
+    assert_eq!(filler.ask(&format!("set k 0 0 3000|{}", "x".repeat(3000))), "SERVER_ERROR object too large for cache");
+    rig.restore(0);
+    assert_eq!(rig.servers[0].get("k"), None);
+}

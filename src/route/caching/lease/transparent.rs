@@ -68,6 +68,11 @@ impl Transparent {
         let (route, fill) = (self.clone(), Request { op: Op::LeaseSet, number: miss.token, ..(*request).clone() });
         let next = move |reply: Reply| {
             route.waiting.hurry(&request);
+            if request.op == Op::Set && matches!(reply, Reply::Refused(_)) && reply.is_declined() {
+                // A set that is too large removes the old value, which a fill on another server has not.
+                let refusal = to.map(|deleted| if deleted.is_error() { deleted } else { reply });
+                return route.taker.child.send(request.sibling(Op::Delete), refusal);
+            }
             if request.op == Op::Set && reply.is_not_stored() && miss.lease_ends < Instant::now() {
                 // This late it may be no fill at all but news, which the cached value would hide.
                 return route.taker.child.send(request.sibling(Op::Delete), to.map(|_| reply));
