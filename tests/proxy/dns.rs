@@ -211,3 +211,22 @@ fn udp_gets_follow_the_writes_when_a_name_moves() {
     client.set("k", "new");
     assert_eq!([client.get("k"), client.get("k"), servers[0].get("k")].map(Option::unwrap), ["new", "new", "old"]);
 }
+
+#[test]
+fn a_shared_journal_follows_its_addresses_and_has_the_debts_to_a_discovered_server() {
+    let (mut dns, (port, mut servers)) = (Dnsmasq::new(), hosts());
+    let records = |shared: u8| [addresses(&[11]), vec![format!("host-record=shared.test,127.0.0.{shared}")]].concat();
+    dns.serve(&records(12));
+    let pool = |name: &str| json!({"servers": [format!("dns:{name}.test:{port}")]});
+    let routes = json!({"pools": {"main": pool("cache"), "shared": pool("shared")}, "shared_journal": "shared", "route": "PoolRoute|main"});
+    let proxy = dns.proxy_for(&routes.to_string());
+    servers[0].kill();
+    assert_eq!(proxy.client().ask("delete k"), "NOT_FOUND");
+    let has_debt = |shared: &Memcached| {
+        let listing = crate::support::memrouter(&["journal", "fleet", "--shared-journal", &shared.address]).1;
+        listing.contains(&format!("127.0.0.11:{port}@")) && listing.contains(": 1 deletes owed")
+    };
+    assert!(has_debt(&servers[1]) && !has_debt(&servers[2]));
+    dns.serve(&records(13));
+    wait_until("the new server has the debt", || has_debt(&servers[2]));
+}

@@ -109,6 +109,29 @@ fn an_idle_sidecar_delivers_the_debts_of_one_that_is_lost_with_its_disk() {
 }
 
 #[test]
+fn a_missed_write_reaches_the_other_sidecars_under_any_route() {
+    let (both, gutter) = (["PoolRoute|main", "PoolRoute|gutter"], Fleet::new(1).routes["route"].take());
+    for route in [
+        json!({"type": "FailoverRoute", "children": both}),
+        json!({"type": "LeaseRoute", "child": gutter}),
+        json!({"type": "AllFastestRoute", "children": both}),
+        json!({"type": "MissFailoverRoute", "children": [both[1], both[0]]}),
+    ] {
+        let mut fleet = Fleet::new(1);
+        fleet.routes["route"] = route.clone();
+        let (lost, other) = (fleet.sidecar(), fleet.sidecar());
+        fleet.wire.cut();
+        lost.client().set("k1", "new");
+        wait_until("the other sidecar knows", || fleet.metric(&other, "fleet_deletes_owed") > 0);
+        drop(lost);
+        fleet.wire.restore();
+        assert_ne!(other.client().get("k1").as_deref(), Some("old"), "{route}");
+        fleet.wait_until_settled(&other);
+        assert_eq!(Fleet::old(fleet.server.client()), [49, 50], "{route}");
+    }
+}
+
+#[test]
 fn a_sidecar_that_starts_after_the_outage_reads_no_old_value() {
     let fleet = Fleet::new(1);
     fleet.wire.cut();
