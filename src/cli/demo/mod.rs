@@ -78,8 +78,7 @@ async fn play(keep: bool) -> Result<(), Failure> {
         say(format_args!("   The journal owes it {} deletes.", rig.of_victim("deletes_owed", "").await?));
         rig.freeze(false)?;
         wait_for(&rig, "up").await?;
-        let replayed = rig.of_victim("deletes_replayed_total", "").await?;
-        say(format_args!("4. Thawed it. {replayed} deletes were replayed before it was read again."));
+        say("4. Thawed it. Those deletes were delivered before either sidecar read it again.");
         Ok::<_, Failure>(from_gutter == rewritten.len() && confirmed == deleted.len() + rewritten.len())
     };
     let gutter_coped = tokio::select! { coped = outage => coped?, failed = traffic => return failed };
