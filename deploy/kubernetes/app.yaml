@@ -7,7 +7,7 @@ data:
   routes.json: |
     {
       "pools": {
-        "main": {"servers": ["dns:memcached:11211"]},
+        "main": {"servers": ["dns:memcached:11211"], "resize": true},
         "gutter": {"servers": ["dns:memcached-gutter:11211"]},
         "shared": {"servers": ["memcached-shared-0.memcached-shared:11211", "memcached-shared-1.memcached-shared:11211"]},
       },

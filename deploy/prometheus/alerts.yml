@@ -82,6 +82,14 @@ groups:
           summary: "The fleet owes {{ $value | humanize }} deletes to {{ $labels.server }}."
           action: Beyond an eighth of the shared pool's memory, the server is flushed when it returns. Expect its misses.
 
+      - alert: MemrouterResizeHeldUp
+        expr: max by (job, pool) (memrouter_resize_held_up) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The resize of the pool {{ $labels.pool }} has been held up for 15 minutes."
+          action: The status page names the server. Start it, let it take a sweep or a flush, or take it out of the pool.
+
       - alert: MemrouterRouteFileRefused
         expr: sum by (job) (1 - memrouter_config_last_reload_successful) > 0
         for: 5m

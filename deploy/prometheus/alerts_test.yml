@@ -202,3 +202,17 @@ tests:
             exp_annotations:
               summary: "The fleet owes 60k deletes to s:1."
               action: Beyond an eighth of the shared pool's memory, the server is flushed when it returns. Expect its misses.
+
+  - interval: 1m
+    input_series:
+      - series: memrouter_resize_held_up{job="memrouter", instance="a", pool="main"}
+        values: 0 1x20
+    alert_rule_test:
+      - {alertname: MemrouterResizeHeldUp, eval_time: 15m, exp_alerts: []}
+      - alertname: MemrouterResizeHeldUp
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: memrouter, pool: main}
+            exp_annotations:
+              summary: "The resize of the pool main has been held up for 15 minutes."
+              action: The status page names the server. Start it, let it take a sweep or a flush, or take it out of the pool.

@@ -42,6 +42,7 @@ pub fn json(proxy: &impl Observed, history: &History, shows_keys: bool) -> Strin
         "hot_keys": {"by_requests": by_requests, "by_bytes": by_bytes},
         "journal": {"bytes": snapshot.journal_bytes, "max_bytes": snapshot.journal_max_bytes, "durable": snapshot.journal_durable},
         "shared_journal": snapshot.shared_journal.iter().map(|(name, reachable)| json!({"name": name, "reachable": reachable})).collect::<Value>(),
+        "resizes": snapshot.resizes,
         "reload": {"last_attempt": reloads.last_attempt, "last_success": reloads.last_success, "error": reloads.error},
     });
     status.to_string()

@@ -29,6 +29,37 @@ impl Direct {
         Ok(Direct { stream: dial::connect(spec, settings).await?, input: Input::default(), timeout: spec.timeout })
     }
 
+    /// Also gives the answer to `version`.
+    pub async fn open(spec: &config::Server, settings: &Settings) -> Result<(Direct, Bytes), Failure> {
+        let mut direct = Direct::dial(spec, settings).await?;
+        let version = direct.version(spec).await?;
+        Ok((direct, version))
+    }
+
+    /// Logs in first, if the server asks for that.
+    pub(super) async fn version(&mut self, spec: &config::Server) -> Result<Bytes, Failure> {
+        let line = self.ask("version\r\n").await?;
+        if self.log_in_if_asked(spec, &line).await? { self.ask("version\r\n").await } else { Ok(line) }
+    }
+
+    /// Says whether it has logged in. A server that has not asked would store the password as a value.
+    pub async fn log_in_if_asked(&mut self, spec: &config::Server, answer: &[u8]) -> Result<bool, Failure> {
+        let Some(login) = spec.login.as_ref().filter(|_| answer.starts_with(b"CLIENT_ERROR unauthenticated")) else {
+            return Ok(false);
+        };
+        let token = login.token();
+        // The answer is not quoted, since something other than memcached could echo the password.
+        match &self.ask(&format!("set login 0 0 {}\r\n{token}\r\n", token.len())).await?[..] {
+            b"STORED" => Ok(true),
+            _ => Err(Failure::fixed(Cause::Declined, "the server did not accept the login in the pool's auth file")),
+        }
+    }
+
+    /// Sends `command`, which may be empty, and gives whatever comes next.
+    pub async fn receive(&mut self, command: &str) -> Result<BytesMut, Failure> {
+        self.exchange(output_of(command), |input| Ok(BytesMut::from(&input.split()[..]))).await
+    }
+
     pub fn into_stream(self) -> Stream {
         self.stream
     }

@@ -20,6 +20,8 @@ pub struct Debts {
     pub count: u64,
     /// Since when none has been delivered.
     pub since: Option<Instant>,
+    /// While the server has a list, a debt is answered before every sidecar has read it.
+    pub has_list: bool,
 }
 
 impl Debts {
@@ -43,8 +45,12 @@ impl FleetDebts {
     pub fn set(&self, member: usize, debts: Debts) {
         let mut by_member = self.by_member.lock();
         by_member.retain(|(other, _)| *other != member);
-        by_member.extend((!debts.is_empty()).then_some((member, debts)));
-        self.any.store(!by_member.is_empty(), SeqCst);
+        by_member.extend((!debts.is_empty() || debts.has_list).then_some((member, debts)));
+        self.any.store(by_member.iter().any(|(_, debts)| !debts.is_empty()), SeqCst);
+    }
+
+    pub fn has_list(&self) -> bool {
+        self.by_member.lock().iter().any(|(_, debts)| debts.has_list)
     }
 
     #[inline]

@@ -48,7 +48,7 @@ async fn ask(server: &Server, spec: &config::Server) -> Result<(Direct, Profile)
             Cause::Declined if known.is_none() => Failure::new(Cause::ConnectError, failure.message()),
             _ => failure,
         })?;
-        let line = direct.ask("version\r\n").await?;
+        let line = direct.version(spec).await?;
         let (version, questions) = match line.strip_prefix(b"VERSION ") {
             Some(version) => (version, tries.next()),
             // twemproxy has passed it to a server that is down, and has others.

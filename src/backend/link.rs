@@ -276,13 +276,22 @@ impl Link {
         &self.server.name
     }
 
-    /// Whether it only stands for a `dns:` entry that has no members yet.
+    /// Whether it only stands for a `dns:` or `discover:` entry that has no members yet.
     pub fn is_unresolved(&self) -> bool {
         matches!(self.spec.address, config::Address::Unresolved(_))
     }
 
     pub fn is_up(&self) -> bool {
         self.server.health() == Health::Up
+    }
+
+    pub fn is_unreachable(&self) -> bool {
+        self.server.is_unreachable()
+    }
+
+    /// Whether another sidecar may owe it a delete that this one has yet to hear of.
+    pub fn may_be_owed(&self) -> bool {
+        self.server.fleet.has_list()
     }
 
     pub(super) fn meet(&self, profile: Arc<Profile>, tokens: Tokens) {

@@ -44,7 +44,7 @@ pub use batch::drop_spares;
 pub use direct::Direct;
 pub use early_answer::Unconfirmed;
 pub use fleet_debts::Debts;
-pub use greeting::greet;
+pub use greeting::{Greeted, greet};
 pub use link::Link;
 pub use links::Links;
 pub use recovery::{deliver_for_fleet, flush_for_fleet};

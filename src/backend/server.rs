@@ -198,6 +198,11 @@ impl Server {
         }
     }
 
+    /// Whether it is down and takes no connections, unlike one that is only slow.
+    pub fn is_unreachable(&self) -> bool {
+        self.health() == Health::Down && self.unreachable.load(Relaxed)
+    }
+
     /// Takes a step towards being up, unless it has failed since it was `from`.
     pub fn advance(&self, from: Health, to: Health) {
         self.health.compare_exchange(from as u8, to as u8, SeqCst, SeqCst).ok();

@@ -66,6 +66,15 @@ impl Servers {
         self.all.lock().values().cloned().collect()
     }
 
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// One that the routes in force have.
+    pub fn find(&self, address: &Address) -> Option<Arc<Server>> {
+        self.all.lock().get(address).cloned()
+    }
+
     pub fn by_fleet_name(&self, name: &str) -> Option<Arc<Server>> {
         self.by_fleet_name.lock().get(name).cloned()
     }

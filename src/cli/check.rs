@@ -12,7 +12,7 @@ use crate::daemon::{load_offline, movement};
 pub struct Args {
     /// The route file
     file: PathBuf,
-    /// Also say what share of the keys would move, coming from this file
+    /// Also say what share of the keys would move, and in which steps, coming from this file
     #[arg(long, value_name = "OLD")]
     against: Option<PathBuf>,
     #[command(flatten)]

@@ -183,12 +183,18 @@ pub struct ClientFlags {
     /// An inherited socket to listen on
     #[arg(long, value_name = "FD", hide_short_help = true)]
     pub listen_sock_fd: Option<i32>,
+    /// Have clients log in, with one of this file's lines of user:password
+    #[arg(long, value_name = "PATH")]
+    pub auth_file: Option<PathBuf>,
     /// Let flush_all empty every server
     #[arg(long)]
     pub enable_flush_cmd: bool,
     /// Let any client set the log level, with `get __mcrouter__.verbosity(N)`
     #[arg(long, hide_short_help = true)]
     pub enable_verbosity_cmd: bool,
+    /// Answer `version` with a number alone, as some clients that discover need; a discover: pool does so too
+    #[arg(long, hide_short_help = true)]
+    pub plain_version: bool,
     /// Answer a failed read with the error, not with a miss
     #[arg(long, hide_short_help = true)]
     pub disable_miss_on_get_errors: bool,
@@ -269,7 +275,7 @@ pub struct ServerFlags {
     /// Ask this name server, not the system's
     #[arg(long, value_name = "IP:PORT", hide_short_help = true)]
     pub dns_server: Option<SocketAddr>,
-    /// How often the members of dns: and dnssrv: pools are looked up
+    /// How often the members of dns:, dnssrv: and discover: pools are looked up
     #[arg(long, value_name = "MS", default_value = "5000", value_parser = timeout, hide_short_help = true)]
     pub dns_interval: Duration,
     /// Close a server connection that has been idle this long; 0 is never

@@ -53,6 +53,7 @@ fn options(flags: Flags, internal: Vec<(String, String)>) -> Result<Options, Fai
         config: config::Settings {
             router_name: listen.ports.first().unwrap_or(&0).to_string(),
             asynclog_disabled: journal.asynclog_disable,
+            auth_file: clients.auth_file,
             strict: source.validate_config.is_some(),
             ..config
         },
@@ -97,6 +98,7 @@ fn options(flags: Flags, internal: Vec<(String, String)>) -> Result<Options, Fai
         max_clients: Some(clients.max_conns).filter(|&clients| clients > 1),
         allow_flush: clients.enable_flush_cmd,
         allow_verbosity: clients.enable_verbosity_cmd,
+        plain_version: clients.plain_version,
         drain_timeout: process.drain_timeout,
         pid_file: process.pid_file,
         flags: internal,

@@ -10,7 +10,7 @@ use md5::{Digest, Md5};
 use super::json::{Json, Place};
 use super::source::Source;
 use super::text::{self, SyntaxError};
-use super::{SourceFile, Sources};
+use super::{Login, SourceFile, Sources};
 
 /// For the main file and everything that it brings in, together.
 const MAX_BYTES: usize = 16 << 20;
@@ -38,6 +38,13 @@ pub enum ReadError {
     Unreadable(String),
     OverLimit(String),
     Syntax(Place, String),
+}
+
+impl ReadError {
+    pub fn why(self) -> String {
+        let (ReadError::Unreadable(why) | ReadError::OverLimit(why) | ReadError::Syntax(_, why)) = self;
+        why
+    }
 }
 
 impl Files {
@@ -85,6 +92,13 @@ impl Files {
         let json = bytes.and_then(|bytes| self.parse(path.display().to_string(), &bytes));
         self.parsed.insert(path.into(), json.clone());
         json
+    }
+
+    pub fn logins(&mut self, path: &Path) -> Result<Vec<Login>, String> {
+        self.sources.secrets.push(path.into());
+        let text = self.read(path).map_err(ReadError::why).and_then(|bytes| text::decode(&bytes));
+        let logins = text.and_then(|text| Login::parse_all(&text));
+        logins.map_err(|why| format!("cannot use the logins in {}: {why}", path.display()))
     }
 
     /// The file's name, and the line and column.

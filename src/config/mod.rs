@@ -26,6 +26,7 @@ use std::thread;
 
 use serde_json::json;
 
+pub use build::placement_of;
 use files::{Files, ReadError};
 pub use host::host_id;
 pub use plan::*;
@@ -68,10 +69,13 @@ fn load_here(source: &Source, earlier: Option<&Sources>, settings: &Settings) ->
     let plan = document
         .and_then(|json| jsonm::expand(&json, &settings.global_params(), &mut files, &report))
         .and_then(|json| build::plan(json, settings, &mut files, &report));
-    let [errors, warnings, gaps] = report.take(&files);
+    let [mut errors, warnings, gaps] = report.take(&files);
+    let client_logins = settings.auth_file.as_ref().map_or(Ok(Vec::new()), |path| files.logins(path));
+    let problem = |message| Problem { file: "--auth-file".into(), position: None, path: String::new(), message };
+    let client_logins = client_logins.map_err(|why| errors.push(problem(why)));
     let sources = files.into_sources();
-    match plan {
-        Some(plan) => Ok(Plan { sources, warnings, gaps, ..plan }),
+    match plan.zip(client_logins.ok()) {
+        Some((plan, client_logins)) => Ok(Plan { sources, warnings, gaps, client_logins, ..plan }),
         None => Err(Problems { errors, warnings, paths: sources.paths().map(PathBuf::from).collect() }),
     }
 }
@@ -124,8 +128,5 @@ pub fn read_json(path: &Path) -> Result<serde_json::Value, String> {
 
 /// Any other file of settings, in whichever encoding a route file may have.
 pub fn read_text(path: &Path) -> Result<String, String> {
-    let bytes = Files::default().read(path).map_err(|error| match error {
-        ReadError::Unreadable(why) | ReadError::OverLimit(why) | ReadError::Syntax(_, why) => why,
-    });
-    text::decode(&bytes?)
+    text::decode(&Files::default().read(path).map_err(ReadError::why)?)
 }

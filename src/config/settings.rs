@@ -1,12 +1,13 @@
 //! What the command line contributes to a plan.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Map, Value};
 
-use super::{Address, Discovery, RoutingPrefix, Tls};
+use super::{Address, Discovery, InForce, RoutingPrefix, Tls};
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -33,8 +34,12 @@ pub struct Settings {
     pub strict: bool,
     /// For pools that ask for TLS in mcrouter's way.
     pub tls: Arc<Tls>,
-    /// What DNS last said. No list is empty.
+    /// The file of the logins that clients may use.
+    pub auth_file: Option<PathBuf>,
+    /// What DNS and the endpoints last said. No list is empty.
     pub discovered: BTreeMap<Discovery, Vec<Address>>,
+    /// By name, for pools with `resize`. Any other goes by the file.
+    pub in_force: BTreeMap<String, InForce>,
 }
 
 impl Default for Settings {
@@ -56,7 +61,9 @@ impl Default for Settings {
             asynclog_disabled: false,
             strict: false,
             tls: Arc::default(),
+            auth_file: None,
             discovered: BTreeMap::new(),
+            in_force: BTreeMap::new(),
         }
     }
 }

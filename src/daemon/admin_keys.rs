@@ -115,7 +115,8 @@ fn pools(plan: &Plan) -> Value {
             pools
                 .entry(&plan[pool].name)
                 .or_default()
-                .insert(index, server_label(plan, server, pool, index, keep_routing_prefix));
+                .entry(index)
+                .or_insert_with(|| server_label(plan, server, pool, index, keep_routing_prefix));
         }
     }
     pools.into_iter().map(|(name, servers)| (name, servers.into_values().collect::<Value>())).collect()

@@ -17,14 +17,14 @@ use super::bind::{self, Sockets};
 use super::discovery::Members;
 use super::observed::Running;
 use super::proxy::Proxy;
-use super::reload::{Change, Reloader};
+use super::reload::{Change, Loaded, Reloader};
 use super::upgrade_state::{self, UpgradeState};
 use super::worker::Workers;
-use super::{Error, Options, discovery, load, memory, storage, upgrade};
+use super::{Error, Options, load, memory, storage, upgrade};
 use crate::admin;
 use crate::backend::{OldWrites, Servers};
 use crate::config::Plan;
-use crate::fleet::SharedJournal;
+use crate::fleet::{Resizes, SharedJournal};
 use crate::frontend::Handover;
 
 pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
@@ -39,7 +39,7 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
         None => start(&options).await?,
     };
     plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    let (admission, plan) = (bind::admission(&options, &plan), Arc::new(plan));
+    let (admission, written) = (bind::admission(&options, &plan), Arc::new(plan));
 
     let journal = storage::open_journal(&options, &sockets.listeners[0].endpoint)?;
     let old_writes = match state.servers_with_old_writes {
@@ -47,9 +47,14 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
         None if state.has_old_writes => OldWrites::Anywhere,
         listed => OldWrites::Only(listed.into_iter().flatten().collect()),
     };
-    let servers = Servers::new(options.backend.clone(), journal, old_writes, Some(Handle::current()));
+    let servers = Arc::new(Servers::new(options.backend.clone(), journal, old_writes, Some(Handle::current())));
     servers.leases_taken.store(state.leases_taken, Ordering::Relaxed);
-    let proxy = Arc::new(Proxy::new(options.clone(), servers, plan.clone()));
+    let (carrier, to_carry) = tokio::sync::mpsc::channel(1);
+    let resizes = Resizes::new(servers.clone(), carrier);
+    resizes.follow(&written, None).await;
+    let loaded = Loaded { written, members, in_force: resizes.in_force() };
+    let plan = loaded.plan(&options).await?;
+    let proxy = Arc::new(Proxy::new(options.clone(), servers, resizes, plan.clone()));
     proxy.servers.ever_stale().extend(state.ever_stale);
     options.backend.runs.0.lock().extend(state.runs);
     // After an upgrade it is there already.
@@ -78,13 +83,14 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
             options.show_keys,
         )?);
     }
+    tokio::spawn(workers.clone().carry_over(to_carry));
     tokio::spawn(proxy.clone().sample_rates());
     tokio::spawn(proxy.clone().follow_warnings());
     tokio::spawn(memory::give_back_regularly(|| ()));
     sockets.announce(&options.listen);
     notify(NotifyState::Ready);
 
-    let mut reloader = Reloader::new(&proxy, &workers, &sockets.listeners, members, &mut shared_journal);
+    let mut reloader = Reloader::new(&proxy, &workers, &sockets.listeners, loaded, &mut shared_journal);
     let mut stop = pin!(select(Box::pin(terminate.recv()), Box::pin(interrupt.recv())).map(drop));
     loop {
         tokio::select! {
@@ -93,8 +99,8 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
             change = reloader.next_change() => reloader.apply(change).await,
             _ = upgrade.recv() => match upgrade::may_upgrade(&proxy, &state.path).await {
                 Ok(()) => {
-                    let discovered = discovery::to_text(&reloader.members);
-                    let state = UpgradeState { path: state.path, discovered, ..UpgradeState::default() };
+                    let mut state = UpgradeState { path: state.path, ..UpgradeState::default() };
+                    reloader.loaded.members.leave_in(&mut state);
                     upgrade::hand_over(&proxy, &workers, &sockets, state, stop).await?;
                     options.listen.remove_socket_file();
                     return finish(&options);
@@ -116,7 +122,7 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
 }
 
 async fn start(options: &Arc<Options>) -> Result<(Plan, Members, Sockets, UpgradeState), Error> {
-    let mut members = Members::new();
+    let mut members = Members::default();
     let plan = load::load(options, &mut members).await?;
     let sockets = Sockets::bind(options)?;
     let plan = load::refuse_loops(&sockets.listeners, &options.source, plan)?;

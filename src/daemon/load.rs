@@ -1,12 +1,12 @@
 //! From a route file to a plan that can run: its certificates load, and DNS has been asked.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use super::Options;
-use super::discovery::{self, Members};
-use crate::config::{self, Address, Plan, Problem, Problems, Source, Sources};
+use super::discovery::Members;
+use crate::config::{self, Address, InForce, Plan, Problem, Problems, Source, Sources};
 use crate::frontend::{Endpoint, Listener};
 use crate::net::tls;
 
@@ -45,21 +45,44 @@ fn refusal(source: &Source, plan: Plan, path: &str, reasons: Vec<String>) -> Pro
 /// Reads the files. `members` is what DNS said last, and is brought up to date.
 pub async fn load(options: &Arc<Options>, members: &mut Members) -> Result<Plan, Problems> {
     let plan = build(options, None, members).await?;
-    let found = discovery::refresh(options.backend.dns, &plan.discoveries, members).await;
-    for entry in plan.discoveries.iter().filter(|entry| !found.contains_key(entry)) {
+    let found = members.refreshed(&plan.discoveries, &options.backend).await;
+    for entry in plan.discoveries.keys().filter(|entry| !found.servers.contains_key(entry)) {
         tracing::warn!(%entry, "DNS names no server yet, so this counts as one that is down");
     }
-    if std::mem::replace(members, found) == *members {
+    if std::mem::replace(members, found).servers == members.servers {
         Ok(plan)
     } else {
         build(options, Some(plan.sources), members).await
     }
 }
 
-/// On another thread, since a large file takes a while. With `earlier`, the files are not read again.
+/// A plan that goes by the file alone. With `earlier`, the files are not read again.
 pub async fn build(options: &Arc<Options>, earlier: Option<Sources>, members: &Members) -> Result<Plan, Problems> {
-    let (options, settings) =
-        (options.clone(), config::Settings { discovered: members.clone(), ..options.config.clone() });
+    build_with(options, earlier, members, BTreeMap::new()).await
+}
+
+/// The plan to run: the one that is `written`, but with the placements that are in force.
+pub async fn in_force(
+    options: &Arc<Options>,
+    written: &Arc<Plan>,
+    members: &Members,
+    in_force: &BTreeMap<String, InForce>,
+) -> Result<Arc<Plan>, Problems> {
+    if in_force.is_empty() {
+        return Ok(written.clone());
+    }
+    build_with(options, Some(written.sources.clone()), members, in_force.clone()).await.map(Arc::new)
+}
+
+/// On another thread, since a large file takes a while.
+async fn build_with(
+    options: &Arc<Options>,
+    earlier: Option<Sources>,
+    members: &Members,
+    in_force: BTreeMap<String, InForce>,
+) -> Result<Plan, Problems> {
+    let settings = config::Settings { discovered: members.servers.clone(), in_force, ..options.config.clone() };
+    let options = options.clone();
     let loading = tokio::task::spawn_blocking(move || load_offline(&options.source, earlier.as_ref(), &settings));
     loading.await.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
 }

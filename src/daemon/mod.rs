@@ -18,7 +18,7 @@ mod worker;
 
 pub use load::load_offline;
 pub use memory::default_memory_budget;
-pub use movement::movement;
+pub use movement::{movement, resized};
 pub use options::{AdminAddress, Error, Listen, ListenTls, Options};
 pub use storage::default_journal_folder;
 

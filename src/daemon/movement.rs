@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 
-use crate::config::{Node, Plan};
+use crate::config::{Address, Node, Placement, Plan, PoolPlacement, ResizeTimes};
 use crate::protocol::{Key, Op, Request};
 use crate::route::{self, Path, Router};
 
@@ -17,6 +17,7 @@ pub fn movement(old: Arc<Plan>, new: Arc<Plan>, settings: route::Settings) -> io
     let starts: BTreeSet<String> = key_starts(&old).chain(key_starts(&new)).collect();
     let sample = (SAMPLE / starts.len()).max(SMALLEST_SAMPLE);
     let renumbered = renumbered_pools(&old, &new);
+    let steps: Vec<String> = resized(&old, &new).flat_map(|(old, new, times)| steps(old, new, times)).collect();
     let routers = [Router::offline(old, settings)?, Router::offline(new, settings)?];
     let mut lines = Vec::new();
     for start in starts {
@@ -35,12 +36,43 @@ pub fn movement(old: Arc<Plan>, new: Arc<Plan>, settings: route::Settings) -> io
         }
     }
     if lines.is_empty() {
-        return Ok(vec!["no keys move (0%)".into()]);
+        return Ok(["no keys move (0%)".into()].into_iter().chain(steps).collect());
     }
     lines.extend(renumbered.iter().map(|pool| {
         format!("pool {pool:?} places keys by position, so its later servers' keys move too; with \"hash\": \"Ring\" only a removed server's would")
     }));
-    Ok(lines)
+    Ok([lines, steps].concat())
+}
+
+/// The pools with `resize` whose placement changes, each with its old one.
+pub fn resized<'a>(
+    old: &'a Plan,
+    new: &'a Plan,
+) -> impl Iterator<Item = (&'a Arc<Placement>, &'a PoolPlacement, ResizeTimes)> {
+    new.placements.iter().filter_map(|pool| {
+        let before = &old.placements.iter().find(|before| before.name == pool.name)?.placement;
+        (*before != pool.placement && before.is_known() && pool.placement.is_known()).then_some((
+            before,
+            pool,
+            pool.resize?,
+        ))
+    })
+}
+
+fn steps(old: &Placement, new: &PoolPlacement, ResizeTimes { skew, warm }: ResizeTimes) -> Vec<String> {
+    let list = |servers: Vec<Address>| servers.iter().map(Address::to_string).collect::<Vec<_>>().join(", ");
+    let (swept, leaving) = (list(new.placement.gainers_from(old)), list(old.servers_not_in(&new.placement)));
+    let (skew, warm, copies) =
+        (skew.as_secs(), warm.as_secs(), if old.hash.is_some() { ", and copy a miss from the old" } else { "" });
+    let lines = [
+        Some(format!("pool {:?} is resized in three steps, which take {} s or more", new.name, 2 * skew + warm)),
+        Some(format!("step 1, {skew} s: reads go to the old servers")),
+        (!swept.is_empty()).then(|| format!("step 1 also lasts until old copies have been swept from {swept}")),
+        Some(format!("step 2, {warm} s: reads go to the new servers{copies}")),
+        Some(format!("step 3, {skew} s: changes still delete from the old servers")),
+        (!leaving.is_empty()).then(|| format!("after that, {leaving} can be switched off")),
+    ];
+    lines.into_iter().flatten().collect()
 }
 
 /// The first server that a read asks, and the key that it asks for.

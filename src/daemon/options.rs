@@ -29,6 +29,7 @@ pub struct Options {
     pub max_clients: Option<usize>,
     pub allow_flush: bool,
     pub allow_verbosity: bool,
+    pub plain_version: bool,
     /// How often the route file is looked at.
     pub reload_every: Option<Duration>,
     /// How often DNS is asked for a pool's members.

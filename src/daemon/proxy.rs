@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use super::Options;
 use crate::backend::Servers;
 use crate::config::Plan;
+use crate::fleet::Resizes;
 use crate::metrics::{self, Rates, Reloads, Snapshot, WorkerCounters};
 use crate::protocol::unix_now;
 use crate::route::{self, Warnings};
@@ -19,6 +20,7 @@ const WARNINGS_GAP: Duration = Duration::from_millis(100);
 pub struct Proxy {
     pub options: Arc<Options>,
     pub servers: Arc<Servers>,
+    pub resizes: Resizes,
     /// One for each worker.
     pub counters: Vec<Arc<WorkerCounters>>,
     ready: AtomicBool,
@@ -30,12 +32,13 @@ pub struct Proxy {
 }
 
 impl Proxy {
-    pub fn new(options: Arc<Options>, servers: Servers, plan: Arc<Plan>) -> Proxy {
+    pub fn new(options: Arc<Options>, servers: Arc<Servers>, resizes: Resizes, plan: Arc<Plan>) -> Proxy {
         let started = unix_now();
         Proxy {
             counters: (0..options.backend.workers).map(|_| Arc::default()).collect(),
             options,
-            servers: Arc::new(servers),
+            servers,
+            resizes,
             ready: AtomicBool::new(false),
             plan: Mutex::new(plan),
             reloads: Mutex::new(Reloads { last_attempt: started, last_success: started, ..Reloads::default() }),
@@ -124,6 +127,7 @@ impl Proxy {
             journal_max_bytes: self.options.journal.max_bytes,
             journal_durable: self.servers.journal.durable,
             shared_journal: self.servers.sharing().members(),
+            resizes: self.resizes.snapshot(),
             reloads: self.reloads(),
             started: self.started,
         }

@@ -1,15 +1,17 @@
-//! Noticing that the route file or a pool's members have changed, and switching to the new plan.
+//! Noticing that the route file, a pool's members or the step of a resize have changed, and switching to the new plan.
 
+use std::collections::BTreeMap;
 use std::future::pending;
 use std::path::{Path, PathBuf};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::discovery::{self, Members};
+use super::discovery::Members;
 use super::proxy::Proxy;
 use super::worker::Workers;
-use super::{load, movement};
-use crate::config::{FileVersion, Plan};
+use super::{Options, load, movement};
+use crate::config::{FileVersion, InForce, Plan, Problems};
 use crate::fleet::SharedJournal;
 use crate::frontend::Listener;
 
@@ -24,8 +26,22 @@ pub struct Reloader<'a> {
     listeners: &'a [Listener],
     /// Each file that matters, as it was before it was last read.
     seen: Vec<(PathBuf, Option<FileVersion>)>,
-    pub members: Members,
+    pub loaded: Loaded,
     shared_journal: &'a mut SharedJournal,
+}
+
+/// What the running plan was made from.
+pub struct Loaded {
+    /// The plan that the file and the members come to.
+    pub written: Arc<Plan>,
+    pub members: Members,
+    pub in_force: BTreeMap<String, InForce>,
+}
+
+impl Loaded {
+    pub async fn plan(&self, options: &Arc<Options>) -> Result<Arc<Plan>, Problems> {
+        load::in_force(options, &self.written, &self.members, &self.in_force).await
+    }
 }
 
 pub enum Change {
@@ -33,6 +49,7 @@ pub enum Change {
     /// SIGHUP, which reloads even files that are the same.
     Asked,
     Members(Members),
+    Placements,
 }
 
 impl<'a> Reloader<'a> {
@@ -40,10 +57,10 @@ impl<'a> Reloader<'a> {
         proxy: &'a Proxy,
         workers: &'a Workers,
         listeners: &'a [Listener],
-        members: Members,
+        loaded: Loaded,
         shared_journal: &'a mut SharedJournal,
     ) -> Reloader<'a> {
-        let mut reloader = Reloader { proxy, workers, listeners, seen: Vec::new(), members, shared_journal };
+        let mut reloader = Reloader { proxy, workers, listeners, seen: Vec::new(), loaded, shared_journal };
         reloader.watch(proxy.plan().sources.paths());
         reloader
     }
@@ -62,6 +79,7 @@ impl<'a> Reloader<'a> {
         tokio::select! {
             () = self.files_change() => Change::Files,
             members = self.members_change() => Change::Members(members),
+            () = self.proxy.resizes.change_from(&self.loaded.in_force) => Change::Placements,
         }
     }
 
@@ -86,33 +104,44 @@ impl<'a> Reloader<'a> {
         if entries.is_empty() {
             return pending().await;
         }
-        let all_known = entries.iter().all(|entry| self.members.contains_key(entry));
+        let all_known = entries.keys().all(|entry| self.loaded.members.servers.contains_key(entry));
         loop {
             tokio::time::sleep(if all_known { options.dns_every } else { options.dns_every.min(UNRESOLVED_RETRY) })
                 .await;
-            let members = discovery::refresh(options.backend.dns, &entries, &self.members).await;
-            if members != self.members {
+            let members = self.loaded.members.refreshed(&entries, &options.backend).await;
+            if members != self.loaded.members {
                 return members;
             }
         }
     }
 
     pub async fn apply(&mut self, change: Change) {
-        let (options, old) = (&self.proxy.options, self.proxy.plan());
+        let (options, old) = (&self.proxy.options, self.loaded.written.clone());
         let listeners = self.listeners;
         let checked = |plan| load::refuse_loops(listeners, &options.source, plan);
-        if let Change::Members(members) = change {
-            self.members = members;
-            return match load::build(options, Some(old.sources.clone()), &self.members).await.and_then(checked) {
-                Ok(plan) => self.switch(plan, "DNS changed a pool's members").await,
-                Err(problems) => {
-                    tracing::error!("DNS changed a pool's members, and the old ones stay in force: {problems}")
-                }
-            };
+        match change {
+            Change::Placements => return self.run_what_is_in_force().await,
+            Change::Members(members) if members.servers == self.loaded.members.servers => {
+                self.loaded.members = members;
+                return;
+            }
+            Change::Members(members) => {
+                self.loaded.members = members;
+                return match load::build(options, Some(old.sources.clone()), &self.loaded.members)
+                    .await
+                    .and_then(checked)
+                {
+                    Ok(plan) => self.switch(plan, "DNS changed a pool's members").await,
+                    Err(problems) => {
+                        tracing::error!("DNS changed a pool's members, and the old ones stay in force: {problems}")
+                    }
+                };
+            }
+            Change::Files | Change::Asked => {}
         }
         self.seen = self.now();
-        let mut members = self.members.clone();
-        match load::load(options, &mut members).await.and_then(checked) {
+        let mut members = self.loaded.members.clone();
+        match self.keeping_time(load::load(options, &mut members)).await.and_then(checked) {
             Err(problems) => {
                 problems.errors.iter().for_each(|error| tracing::error!("the old routes stay in force: {error}"));
                 self.watch(old.sources.paths().chain(problems.paths.iter().map(PathBuf::as_path)));
@@ -125,7 +154,7 @@ impl<'a> Reloader<'a> {
                     || self.proxy.reloads().error.is_some()
                 {
                     plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-                    self.members = members;
+                    self.loaded.members = members;
                     self.switch(plan, "reloaded the route file").await;
                     self.proxy.note_reload(None);
                 }
@@ -134,15 +163,53 @@ impl<'a> Reloader<'a> {
     }
 
     async fn switch(&mut self, plan: Plan, reason: &str) {
-        let (old, new, settings) = (self.proxy.plan(), Arc::new(plan), self.proxy.options.route);
-        self.workers.reload(&new).await;
-        if let Err(error) = self.shared_journal.follow(&new).await {
+        let (new, settings) = (Arc::new(plan), self.proxy.options.route);
+        let old = std::mem::replace(&mut self.loaded.written, new.clone());
+        self.proxy.resizes.follow(&new, Some(&old)).await;
+        self.run_what_is_in_force().await;
+        if let Ok(Ok(lines)) =
+            self.keeping_time(tokio::task::spawn_blocking(move || movement(old, new, settings))).await
+        {
+            tracing::info!("{reason}: {}", lines.join("; "));
+        }
+    }
+
+    /// Waits for something slow. The other sidecars count on this one to take each step of a resize on time.
+    async fn keeping_time<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let mut work = pin!(work);
+        loop {
+            tokio::select! {
+                outcome = &mut work => return outcome,
+                () = self.proxy.resizes.change_from(&self.loaded.in_force) => self.run_what_is_in_force().await,
+            }
+        }
+    }
+
+    async fn run_what_is_in_force(&mut self) {
+        let before = std::mem::replace(&mut self.loaded.in_force, self.proxy.resizes.in_force());
+        let plan = match self.loaded.plan(&self.proxy.options).await {
+            Ok(plan) => plan,
+            Err(problems) => {
+                return tracing::error!("cannot follow a resize, so the old routes stay in force: {problems}");
+            }
+        };
+        self.workers.reload(&plan).await;
+        log_steps(&before, &self.loaded.in_force);
+        if let Err(error) = self.shared_journal.follow(&plan).await {
             tracing::error!(%error, "the shared journal stays as it was");
         }
-        self.proxy.servers.keep_only(&new.servers);
-        self.proxy.set_plan(new.clone());
-        if let Ok(Ok(lines)) = tokio::task::spawn_blocking(move || movement(old, new, settings)).await {
-            tracing::info!("{reason}: {}", lines.join("; "));
+        self.proxy.servers.keep_only(&plan.servers);
+        self.proxy.set_plan(plan);
+    }
+}
+
+fn log_steps(before: &BTreeMap<String, InForce>, now: &BTreeMap<String, InForce>) {
+    let step = |all: &BTreeMap<String, InForce>, pool| Some(all.get(pool)?.leaving.as_ref()?.1.number());
+    for pool in before.keys().chain(now.keys().filter(|pool| !before.contains_key(*pool))) {
+        match step(now, pool) {
+            unchanged if unchanged == step(before, pool) => {}
+            Some(step) => tracing::info!(pool, step, "resizing"),
+            None => tracing::info!(pool, "the resize is over"),
         }
     }
 }

@@ -19,7 +19,7 @@ use std::time::Duration;
 use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::bind::Sockets;
-use super::discovery::{self, Members};
+use super::discovery::Members;
 use super::proxy::Proxy;
 use super::upgrade_state::{STATE_VARIABLE, UpgradeState, keep_across_exec};
 use super::worker::Workers;
@@ -102,13 +102,13 @@ pub async fn take_over(
     mut state: UpgradeState,
 ) -> Result<(Plan, Members, Sockets, UpgradeState), Error> {
     let (sockets, files) = (Sockets::inherit(options, &state)?, std::mem::take(&mut state.route_files));
-    let mut members = discovery::from_text(&state.discovered);
+    let mut members = Members::left_in(&state);
     let loaded = load::load(options, &mut members).await;
     let plan = match loaded.and_then(|plan| load::refuse_loops(&sockets.listeners, &options.source, plan)) {
         Ok(plan) => plan,
         Err(problems) => {
             tracing::error!("the old routes stay in force: {problems}");
-            members = discovery::from_text(&state.discovered);
+            members = Members::left_in(&state);
             let contents = files.into_iter().map(|(path, bytes)| (path.into(), bytes)).collect();
             load::build(options, Some(Sources::holding(contents)), &members).await?
         }

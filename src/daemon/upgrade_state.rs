@@ -27,8 +27,9 @@ pub struct UpgradeState {
     pub listeners: Vec<(RawFd, bool)>,
     pub admin: Option<RawFd>,
     pub clients: Vec<(RawFd, Unfinished)>,
-    /// Each `dns:` or `dnssrv:` entry, with its last good members.
+    /// Each `dns:`, `dnssrv:` or `discover:` entry, with its last good members.
     pub discovered: Vec<(String, Vec<String>)>,
+    pub discovered_versions: Vec<(String, u64)>,
     /// Whether a server may yet run a write that it has not answered.
     #[serde(rename = "haunted")]
     pub has_old_writes: bool,

@@ -17,10 +17,12 @@ use super::options::LOOKUP_THREADS;
 use super::proxy::Proxy;
 use super::{admin_keys, memory};
 use crate::backend::{Links, ReplyTo};
-use crate::config::Plan;
+use crate::config::{Discovery, Login, Plan};
+use crate::fleet::Carry;
 use crate::frontend::{Accepted, Admission, Frontend, Handover, Listener, Phase, Service};
 use crate::net::{self, EventLoop};
-use crate::protocol::{Cause, Failure, Key, PlainRead, Reply, Request, Ttl};
+use crate::protocol::client::{PLAIN_VERSION, VERSION};
+use crate::protocol::{Cause, Failure, Key, Op, PlainRead, Reply, Request, Ttl};
 use crate::route::Router;
 
 /// How often a worker that is winding down looks whether it is done.
@@ -129,6 +131,24 @@ impl Workers {
         self.ask(0, async move |frontend| frontend.service().router.explain(&key)).await
     }
 
+    /// Has the first worker copy the keys that a resize asks for, since only the routes know what may be read.
+    pub async fn carry_over(self, mut orders: mpsc::Receiver<Carry>) {
+        while let Some(Carry { pool, keys, done }) = orders.recv().await {
+            let carry = async move |frontend: Rc<Frontend<Worker>>| {
+                let one = |(key, prefix): &(Key, usize)| {
+                    let (prefix, key) = key.split_at(*prefix);
+                    let prefix = (!prefix.is_empty()).then(|| prefix.into());
+                    frontend
+                        .service()
+                        .router
+                        .carry_over(&pool, Request { prefix, ..Request::new(Op::Get, Key::new(key)) })
+                };
+                !join_all(keys.iter().map(one)).await.contains(&false)
+            };
+            done.send(self.ask(0, carry).await == Some(true)).ok();
+        }
+    }
+
     /// Returns when each has had a turn.
     pub async fn ping(&self) {
         self.ask_all(async |_| ()).await;
@@ -219,6 +239,19 @@ impl Service for Worker {
     #[inline]
     fn keeps_order(&self) -> bool {
         self.router.keeps_order()
+    }
+
+    fn asks_for_login(&self) -> bool {
+        self.proxy.options.config.auth_file.is_some()
+    }
+
+    fn lets_in(&self, user: &[u8], password: &[u8]) -> bool {
+        Login::is_among(&self.router.plan().client_logins, user, password)
+    }
+
+    fn version(&self) -> &'static str {
+        let discovers = self.router.plan().discoveries.keys().any(|entry| matches!(entry, Discovery::Endpoint { .. }));
+        if discovers || self.proxy.options.plain_version { PLAIN_VERSION } else { VERSION }
     }
 
     fn stats(&self, group: &str) -> Option<Vec<(String, String)>> {

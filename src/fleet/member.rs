@@ -198,9 +198,13 @@ impl<P: PoolServer, S: Sidecar> Member<P, S> {
         for (server, (debts, out_until)) in &view.stranded {
             all.insert(server.clone(), Debts { exclude_all: now < *out_until, count: 0, ..debts.clone() });
         }
-        view.lists.iter().for_each(|list| list.add_to(all.entry(list.server.clone()).or_default()));
+        for list in &view.lists {
+            let debts = all.entry(list.server.clone()).or_default();
+            list.add_to(debts);
+            debts.has_list = true;
+        }
         for (server, debts) in all {
-            view.excluding.extend((!debts.is_empty()).then(|| server.clone()));
+            view.excluding.extend((!debts.is_empty() || debts.has_list).then(|| server.clone()));
             self.sidecar.exclude(&server, debts);
         }
     }

@@ -1,4 +1,5 @@
-//! What sidecars settle between them, off the request path: the shared journal.
+//! What sidecars settle between them, off the request path: the shared journal, a pool's placement while it is
+//! [resized](resize), and the members that a configuration [`endpoint`] names.
 //!
 //! A sidecar posts each debt to a *list* for its server, in a pool of one to three memcached. The others
 //! poll the lists, stop reading those keys, and deliver the deletes if they can. Each server of that pool
@@ -6,6 +7,7 @@
 
 mod command;
 mod delivery;
+pub mod endpoint;
 mod format;
 mod list;
 mod listing;
@@ -13,11 +15,13 @@ mod local;
 mod member;
 mod pool;
 mod posting;
+mod resize;
 mod running;
 mod shared_journal;
 mod sidecar;
 
 pub use listing::read_debts;
+pub use resize::{Carry, Resizes};
 pub use shared_journal::SharedJournal;
 
 #[cfg(fuzzing)]

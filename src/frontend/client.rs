@@ -21,7 +21,7 @@ use super::slot::{Arrival, Way};
 use crate::backend::ReplyTo;
 use crate::metrics::Event;
 use crate::net::{self, Input, Stream, Task};
-use crate::protocol::client::{Command, Parser, Style, write_done, write_stats};
+use crate::protocol::client::{Command, Parser, Style, cluster_of_one, write_done, write_stats};
 use crate::protocol::{Origin, Output, Request};
 
 /// Commands and reads in a row, before the other clients get a turn.
@@ -376,6 +376,11 @@ impl<S: Service> Client<S> {
                     counters.count(Event::BadCommand);
                 }
                 state.push_answer(answer);
+            }
+            Some(Command::Version) => state.push_answer(format!("VERSION {}\r\n", service.version()).into()),
+            Some(Command::Discover) => {
+                let address = SockRef::from(&self.stream.socket()).local_addr();
+                state.push_answer(cluster_of_one(address.ok().and_then(|address| address.as_socket())));
             }
             Some(Command::Close(answer)) => {
                 state.push_answer(answer);

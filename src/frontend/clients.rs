@@ -10,6 +10,7 @@ use super::budget::Share;
 use super::client::Client;
 use super::handover::Handover;
 use super::listener::Accepted;
+use super::login::log_in;
 use super::queue::Queue;
 use super::service::{Phase, Service, Shared};
 use super::settings::Settings;
@@ -18,7 +19,7 @@ use crate::net;
 
 pub struct Frontend<S> {
     shared: Rc<Shared<S>>,
-    /// A client has no queue until its handshake is over.
+    /// A client has no queue until its handshake and its login are over.
     clients: RefCell<HashMap<u32, Option<Rc<Queue>>>>,
     last_id: Cell<u32>,
     handovers: RefCell<Vec<Handover>>,
@@ -44,7 +45,12 @@ impl<S: Service> Frontend<S> {
             let shared = &frontend.shared;
             // Boxed, or every idle connection would carry the state of its opening.
             let (mut client, _place) = match Box::pin(accepted.open()).await {
-                Ok((stream, unfinished, place)) => {
+                Ok((mut stream, unfinished, place)) => {
+                    let unfinished = match unfinished {
+                        None if shared.service.asks_for_login() => Box::pin(log_in(&mut stream, shared)).await,
+                        unfinished => Ok(unfinished.unwrap_or_default()),
+                    };
+                    let Ok(unfinished) = unfinished else { return frontend.forget(id) };
                     let share = Share::new(shared.settings.budget.clone());
                     let queue = Rc::new(Queue::new(id, shared.settings.max_outstanding, share));
                     frontend.clients.borrow_mut().insert(id, Some(queue.clone()));

@@ -64,7 +64,7 @@ impl Admission {
     /// A client of the process before this one is served even if there is no place for it.
     pub fn resume(&self, Handover { socket, state }: Handover) -> Accepted {
         let (socket, place) = (Socket::from(socket), self.places.clone().try_acquire_owned().ok());
-        Accepted { socket, tls: None, unfinished: state, place }
+        Accepted { socket, tls: None, unfinished: Some(state), place }
     }
 }
 
@@ -72,12 +72,13 @@ impl Admission {
 pub struct Accepted {
     socket: Socket,
     tls: Option<Arc<Following<ServerConfig>>>,
-    unfinished: Unfinished,
+    /// Only a client of the process before this one has any, and that has logged in already.
+    unfinished: Option<Unfinished>,
     place: Option<OwnedSemaphorePermit>,
 }
 
 impl Accepted {
-    pub(super) async fn open(self) -> io::Result<(Stream, Unfinished, Option<OwnedSemaphorePermit>)> {
+    pub(super) async fn open(self) -> io::Result<(Stream, Option<Unfinished>, Option<OwnedSemaphorePermit>)> {
         let socket = net::Socket::new(self.socket)?;
         let stream = match self.tls {
             None => Stream::Plain(socket),
@@ -142,8 +143,7 @@ impl Listener {
                     failing = false;
                     match reserved.or_else(|| admission.places.clone().try_acquire_owned().ok()) {
                         Some(place) => {
-                            let (tls, unfinished) = (self.tls.clone(), Unfinished::default());
-                            serve(Accepted { socket, tls, unfinished, place: Some(place) });
+                            serve(Accepted { socket, tls: self.tls.clone(), unfinished: None, place: Some(place) });
                         }
                         None => {
                             counters.count(Event::ConnectionRefused);

@@ -6,6 +6,7 @@ mod clients;
 mod handover;
 mod limits;
 mod listener;
+mod login;
 mod order;
 mod queue;
 mod ready;

@@ -21,6 +21,12 @@ pub trait Service: 'static {
     /// Whether commands on one key take effect in the order in which they are sent.
     fn keeps_order(&self) -> bool;
 
+    fn asks_for_login(&self) -> bool;
+
+    fn lets_in(&self, user: &[u8], password: &[u8]) -> bool;
+
+    fn version(&self) -> &'static str;
+
     fn stats(&self, group: &str) -> Option<Vec<(String, String)>>;
 
     fn flush_all(&self, delay: Ttl) -> LocalBoxFuture<'static, Result<(), Failure>>;

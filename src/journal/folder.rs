@@ -15,6 +15,8 @@ use super::format;
 pub const RECORDS: &str = "journal";
 /// An empty file, which a full disk still has room for: the server's debts are not all known.
 pub const OVERFLOWED: &str = "overflowed";
+/// A pool's, which the journal itself never reads.
+pub const PLACEMENT: &str = "placement";
 
 const STATE_MAGIC: &str = "memrouter-state";
 /// Leaves room for the longest ending within a file name's 255 bytes.

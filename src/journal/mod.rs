@@ -30,7 +30,7 @@ pub mod formats {
 
 use std::collections::{HashMap, HashSet};
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -47,6 +47,7 @@ pub struct Journal {
     accounts: Mutex<HashMap<String, Arc<Account>>>,
     bytes: Arc<AtomicU64>,
     pub gutter: GutterWindow,
+    folder: Option<PathBuf>,
     /// Whether it is on disk.
     pub durable: bool,
     /// Whether the last process to use it ended without closing it.
@@ -80,6 +81,7 @@ impl Journal {
             accounts: Mutex::new(books.iter().map(|(account, _)| (account.stem.clone(), account.clone())).collect()),
             bytes: Arc::default(),
             gutter: GutterWindow::new(found.gutter_until, orders.clone()),
+            folder: folder.as_ref().map(|folder| folder.path.clone()),
             durable: folder.is_some(),
             crashed: found.running,
             orders,
@@ -101,6 +103,11 @@ impl Journal {
         let mut accounts = self.accounts.lock();
         accounts.retain(|_, account| Arc::strong_count(account) > 1);
         self.orders.send(Order::KeepOnly(stems)).ok();
+    }
+
+    /// Where a pool with `resize` may keep its placement, under the folder's lock.
+    pub fn placement_file(&self, pool: &str) -> Option<PathBuf> {
+        Some(folder::file_of(self.folder.as_ref()?, &folder::stem_of(pool), folder::PLACEMENT))
     }
 
     /// The size of the records that still count.

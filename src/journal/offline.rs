@@ -108,8 +108,8 @@ fn list_spool(path: &Path, files: &mut Vec<PathBuf>) -> io::Result<()> {
         let entry = entry?;
         // mcrouter's spool and our journal may share a folder.
         let name = entry.file_name().to_string_lossy().into_owned();
-        let ours =
-            name == "state" || [".journal", ".overflowed", ".damaged-"].iter().any(|ending| name.contains(ending));
+        let ours = name == "state"
+            || [".journal", ".overflowed", ".placement", ".damaged-"].iter().any(|ending| name.contains(ending));
         if !ours && !entry.file_type()?.is_symlink() {
             list_spool(&entry.path(), files)?;
         }

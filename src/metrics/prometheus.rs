@@ -6,7 +6,9 @@ use prometheus::process_collector::ProcessCollector;
 use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 
 use super::counter::Counter;
-use super::{Event, FleetSnapshot, Health, Histogram, Outcome, ServerCounters, ServerSnapshot, Snapshot};
+use super::{
+    Event, FleetSnapshot, Health, Histogram, Outcome, ResizeSnapshot, ServerCounters, ServerSnapshot, Snapshot,
+};
 use crate::protocol::{Cause, Op};
 
 /// Histograms of time count microseconds.
@@ -34,6 +36,7 @@ impl<F: Fn() -> Snapshot + Send + Sync> Collector for Scrape<F> {
         if !snapshot.shared_journal.is_empty() {
             families.of_the_fleet(&snapshot);
         }
+        families.of_resizes(&snapshot.resizes);
         families.0
     }
 }
@@ -134,6 +137,22 @@ impl Families {
             "memrouter_server_fleet_flushes_total",
             "Flushes of the server because the shared journal lacked some of its debts.",
             each(|fleet| fleet.flushes),
+        );
+    }
+
+    fn of_resizes(&mut self, pools: &[ResizeSnapshot]) {
+        let each = |value: fn(&ResizeSnapshot) -> u64| {
+            pools.iter().map(move |pool| (vec![("pool", pool.pool.as_str())], value(pool)))
+        };
+        self.numbers(
+            "memrouter_resize_step",
+            "The step that the pool's resize is in, or 0 if its placement is not changing.",
+            each(|pool| pool.step.into()),
+        );
+        self.numbers(
+            "memrouter_resize_held_up",
+            "1 while the step has not ended on time, because a server has yet to be swept or read through.",
+            each(|pool| pool.held_up_by.is_some().into()),
         );
     }
 

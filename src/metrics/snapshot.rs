@@ -18,6 +18,8 @@ pub struct Snapshot {
     pub journal_durable: bool,
     /// Each memcached of the shared journal, and whether it can be reached.
     pub shared_journal: Vec<(String, bool)>,
+    /// One for each pool with `resize`.
+    pub resizes: Vec<ResizeSnapshot>,
     pub reloads: Reloads,
     /// Unix seconds.
     pub started: u64,
@@ -71,6 +73,23 @@ pub struct FleetSnapshot {
     pub age: Duration,
     pub excludes_all: bool,
     pub flushes: u64,
+}
+
+#[derive(Debug, Default, serde::Serialize)]
+pub struct ResizeSnapshot {
+    pub pool: String,
+    /// 0 while its placement is not changing.
+    pub step: u8,
+    /// The share of its keys that move.
+    pub moving: f64,
+    /// Until the last step ends, if nothing holds it up.
+    pub seconds_left: u64,
+    /// The servers that can be switched off then.
+    pub leaving: Vec<String>,
+    /// What has kept the step from ending on time.
+    pub held_up_by: Option<String>,
+    /// Whether the route file has a placement that has to wait for this one.
+    pub has_next: bool,
 }
 
 /// Something about a server that an operator should mend.

@@ -20,9 +20,9 @@ pub trait Blueprint {
     /// The children that are not a key's first home.
     fn stand_ins(&self) -> Vec<NodeId>;
 
-    /// The child in which it leaves placeholders of leases.
-    fn leaves_placeholders_in(&self) -> Option<NodeId> {
-        None
+    /// The children in which it leaves placeholders of leases.
+    fn leaves_placeholders_in(&self) -> Vec<NodeId> {
+        Vec::new()
     }
 
     /// The child in which it keeps deleted values as stale.

@@ -13,13 +13,21 @@ pub struct Builder<'a> {
     pub context: &'a Rc<Context>,
     pub links: Vec<Rc<Link>>,
     pub traits: Vec<ServerTraits>,
+    pub reserves_keys: bool,
     /// Children come before their parents in a plan.
     built: Vec<Handle>,
 }
 
 impl<'a> Builder<'a> {
     pub fn new(plan: &'a Plan, context: &'a Rc<Context>, links: Vec<Rc<Link>>, traits: Vec<ServerTraits>) -> Self {
-        Builder { plan, context, links, traits, built: Vec::with_capacity(plan.nodes.len()) }
+        Builder {
+            plan,
+            context,
+            links,
+            traits,
+            reserves_keys: plan.reserves_keys(),
+            built: Vec::with_capacity(plan.nodes.len()),
+        }
     }
 
     /// Takes the route of the plan's next node.

@@ -26,6 +26,16 @@ pub trait Route {
         true
     }
 
+    /// Whether its later hops can get a copy from its first, so that a delete has to reach the first before them.
+    fn copies_from_first_hop(&self) -> bool {
+        false
+    }
+
+    /// Brings the key to its new owner, if this is a pool whose keys are moving. Any reply but an error says that it has.
+    fn carry_over(self: Rc<Self>, _: Rc<Request>, to: ReplyTo) {
+        to.send(Reply::MISS);
+    }
+
     /// The server that this route is, if it is one.
     fn as_leaf(&self) -> Option<&Leaf> {
         None

@@ -14,7 +14,7 @@ pub struct Leaf {
     pub keep_routing_prefix: bool,
     /// Whether deletes that it misses are owed to it.
     pub journal: bool,
-    /// Whether there is a shared journal, whose keys no client may touch on any server.
+    /// Whether a shared journal or a pool with `resize` has keys of its own, which no client may touch on any server.
     pub reserves_keys: bool,
     /// The reply that the next request has had already, by going straight to the link.
     pub returned: Cell<Option<Reply>>,

@@ -19,6 +19,7 @@ mod limiting;
 mod parts;
 mod path;
 mod replicating;
+mod resizing;
 mod rewriting;
 mod router;
 mod server;

@@ -1,6 +1,7 @@
 //! One worker's routes, as the rest of the proxy uses them.
 
 use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -13,12 +14,14 @@ use super::handle::{Handle, When};
 use super::path::Path;
 use super::{table, traits};
 use crate::backend::{self, Links, OldWrites, ReplyTo, Servers};
-use crate::config::Plan;
+use crate::config::{Node, NodeId, Plan};
 use crate::journal::{self, Journal, Overflow};
 use crate::protocol::{PlainRead, Reply, Request};
 
 pub struct Router {
     root: RefCell<Handle>,
+    /// The pools whose keys are moving, by name.
+    resizing: RefCell<HashMap<String, Handle>>,
     plan: RefCell<Arc<Plan>>,
     links: RefCell<Links>,
     context: Rc<Context>,
@@ -30,8 +33,10 @@ impl Router {
     pub fn new(plan: Arc<Plan>, settings: Settings, mut links: Links) -> Router {
         let (servers, counters) = (links.servers.clone(), links.counters.clone());
         let context = Rc::new(Context { settings, servers, counters, misses: Rc::default() });
+        let (root, resizing) = build(&plan, &context, &mut links);
         Router {
-            root: RefCell::new(build(&plan, &context, &mut links)),
+            root: RefCell::new(root),
+            resizing: RefCell::new(resizing),
             has_second_steps: Cell::new(has_second_steps(&plan)),
             plan: RefCell::new(plan),
             links: RefCell::new(links),
@@ -49,7 +54,9 @@ impl Router {
 
     /// Requests under way finish on the old routes.
     pub fn reload(&self, plan: Arc<Plan>) {
-        self.root.replace(build(&plan, &self.context, &mut self.links.borrow_mut()));
+        let (root, resizing) = build(&plan, &self.context, &mut self.links.borrow_mut());
+        self.root.replace(root);
+        self.resizing.replace(resizing);
         self.has_second_steps.update(|had| had || has_second_steps(&plan));
         self.plan.replace(plan);
     }
@@ -85,6 +92,14 @@ impl Router {
         !self.has_second_steps.get() && !self.context.servers.leases_taken.load(Ordering::Relaxed)
     }
 
+    /// Has a pool in step 2 of a resize copy a key to its new owner, and says whether it has.
+    pub async fn carry_over(&self, pool: &str, request: Request) -> bool {
+        let Some(pool) = self.resizing.borrow().get(pool).cloned() else { return false };
+        let (to, reply) = ReplyTo::future();
+        pool.route.carry_over(Rc::new(request), to);
+        !reply.await.is_error()
+    }
+
     /// Everywhere that a request could go.
     pub fn path(&self, request: Request) -> Path {
         Path::from(self.root.borrow().hop(When::Always, &Rc::new(request)))
@@ -96,13 +111,17 @@ impl Router {
     }
 }
 
-/// Builds every route of a plan, and returns the root.
-fn build(plan: &Plan, context: &Rc<Context>, links: &mut Links) -> Handle {
+/// Builds every route of a plan, and returns the root and the pools that are being resized.
+fn build(plan: &Plan, context: &Rc<Context>, links: &mut Links) -> (Handle, HashMap<String, Handle>) {
     let mut builder = Builder::new(plan, context, links.replace(&plan.servers), traits::of_servers(plan));
     for node in &plan.nodes {
         builder.push(table::ask(node, |route| route.build(&builder)));
     }
-    builder.child(plan.root)
+    let resizing = plan.nodes.iter().enumerate().filter_map(|(id, node)| match node {
+        Node::Resize(resize) => Some((resize.name.clone(), builder.child(NodeId(id)))),
+        _ => None,
+    });
+    (builder.child(plan.root), resizing.collect())
 }
 
 fn has_second_steps(plan: &Plan) -> bool {

@@ -38,6 +38,8 @@ pub fn ask<T>(node: &Node, question: impl FnOnce(&dyn Blueprint) -> T) -> T {
         Node::Random(children) => &RandomNode(children),
         Node::RateLimit(node) => node,
         Node::RemoteMarker(node) => node,
+        Node::Resize(node) => node,
+        Node::ResizeReplica(node) => node,
         Node::Root(node) => node,
         Node::Shadow(node) => node,
         Node::SlowWarmUp(node) => node,

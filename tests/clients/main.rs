@@ -10,7 +10,7 @@ mod support;
 use std::io::{BufRead, BufReader, Read, Seek, Write};
 use std::process::{Command, Stdio};
 
-use support::{Process, Rig, keys, output_of};
+use support::{Endpoint, Memcached, Process, Proxy, Rig, keys, one_pool, output_of};
 
 const PYTHON: [&str; 2] = ["/usr/bin/python3", "-B"];
 /// Made by `scripts/test --all`.
@@ -156,4 +156,33 @@ fn spymemcached_works_in_text() {
 #[ignore = "needs spymemcached and a JDK"]
 fn spymemcached_works_in_binary() {
     works(&JAVA, "Spymemcached.java", &["BINARY"]);
+}
+
+#[test]
+#[ignore = "needs pylibmc and SASL's modules"]
+fn pylibmc_logs_in_with_sasl() {
+    let mut rig = Rig::from_file("pool.json", &[]);
+    rig.proxy.write("logins", "app:secret\n");
+    rig.proxy.flags.push("--auth-file=logins".into());
+    rig.proxy.launch();
+    assert_eq!(output_of(&mut command(&PYTHON, "with_sasl.py", &rig, &[])), (0, "".into()));
+}
+
+#[test]
+#[ignore = "needs elasticache-pyclient"]
+fn a_client_that_discovers_reads_the_scripted_endpoint_and_works_through_the_proxy() {
+    let (endpoint, [a, b]) = (Endpoint::start(), [(); 2].map(|()| Memcached::start()));
+    endpoint.list(3, &[&a, &b]);
+    let told = |address: &str, then: &str| {
+        let mut command = Command::new(PYTHON_WITH_PYPI[0]);
+        command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/clients"));
+        output_of(command.args(["-B", "-Wignore", "with_elasticache.py", address, then]))
+    };
+    assert_eq!(told(&endpoint.address, "stop"), (0, format!("localhost:{} node1.invalid:{}\n", a.port(), b.port())));
+
+    let proxy =
+        Proxy::start(&one_pool(serde_json::json!({"servers": [format!("discover:{}", endpoint.address)]})), &[]);
+    assert_eq!(told(&proxy.address, "use"), (0, format!("{}\n", proxy.address)));
+    let held = [a, b].map(|server| keys("spread", 60).iter().filter(|key| server.has(key)).count());
+    assert!(held[0] + held[1] == 60 && !held.contains(&0), "{held:?}");
 }

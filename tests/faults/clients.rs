@@ -17,6 +17,7 @@ pub enum Style {
     Paced,
     /// A miss is followed, a few commands later, by a fill under its lease.
     Leases,
+    PacedLeases,
 }
 
 struct Recorder {
@@ -38,7 +39,7 @@ pub fn run(address: &str, style: Style, large: usize, number: u64, seed: u64, do
         };
         recorder.pending_fill = None;
         while !done.load(Ordering::Relaxed) && recorder.step(&mut client, style).is_some() {
-            if style == Style::Paced {
+            if matches!(style, Style::Paced | Style::PacedLeases) {
                 std::thread::sleep(Duration::from_millis(10));
             }
         }
@@ -105,7 +106,7 @@ impl Recorder {
     }
 
     fn read(&mut self, client: &mut Client, key: usize, style: Style) -> Option<()> {
-        let leases = style == Style::Leases;
+        let leases = matches!(style, Style::Leases | Style::PacedLeases);
         let (reply, span) = timed(client, &format!("{} key{key}", if leases { "lease-get" } else { "get" }));
         let reply = reply?;
         self.history.extend(value_in(&reply).map(|value| Event::Read { key, value, span }));

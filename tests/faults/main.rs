@@ -12,6 +12,8 @@ mod clients;
 mod fleet;
 mod nemesis;
 mod partition;
+mod resize;
+mod sharers;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 

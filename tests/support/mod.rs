@@ -4,6 +4,7 @@
 
 mod certificates;
 mod client;
+mod endpoint;
 mod host;
 mod memcached;
 mod process;
@@ -14,6 +15,7 @@ mod twemproxy;
 
 pub use certificates::{Authority, Identity};
 pub use client::{Client, http_get};
+pub use endpoint::Endpoint;
 pub use host::Host;
 pub use memcached::{Memcached, Release, flags};
 pub use process::{DEADLINE, Process, free_port, output_of, setting, wait_until};

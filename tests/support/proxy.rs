@@ -172,6 +172,17 @@ impl Proxy {
         wait_until(&format!("{server} is {state}"), || self.is(server, state));
     }
 
+    /// Returns when the routes in use are those of this step of a resize, or with 0 when it is over.
+    #[track_caller]
+    pub fn wait_for_step(&self, step: u64) {
+        wait_until(&format!("the resize is in step {step}"), || {
+            let page = self.page("/status.json");
+            let is_in_routes =
+                page.contains("(resizing)") && step > 0 || page.contains(&format!("(resizing, step {step})"));
+            self.metric("resize_step") == step && (is_in_routes || step == 0 && !page.contains("(resizing"))
+        });
+    }
+
     pub fn owed(&self, server: &str) -> u64 {
         self.metric(&format!("server_deletes_owed{{server=\"{server}\"}}"))
     }

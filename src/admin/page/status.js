@@ -80,6 +80,15 @@ function verdict(status) {
     else say("up", `The gutter is coping: ${load}.`);
   }
   if (now?.errors > 0) say("down", `${count(now.errors)} requests a second are failing.`);
+  for (const { pool, step, moving, seconds_left: left, leaving, held_up_by: trouble, has_next: hasNext } of status.resizes) {
+    if (step === 0) continue;
+    const sentences = [`Pool ${pool} is in step ${step} of 3 of a resize${moving > 0 ? `, which moves ${percent(moving)} of its keys` : ""}.`];
+    if (step === 2) sentences.push(`${count(now?.old_owner_hits ?? 0)} reads a second find their value only on the old owner.`);
+    sentences.push(trouble ? `It is held up by ${trouble}.` : `It ends in ${age(left)}.`);
+    if (leaving.length > 0) sentences.push(`Then ${leaving.join(", ")} can be switched off.`);
+    if (hasNext) sentences.push("This sidecar's own placement differs, and is next.");
+    say(trouble ? "down" : "replaying", sentences.join(" "));
+  }
   const { journal, reload, shared_journal: shared } = status;
   const lost = shared.filter((member) => !member.reachable).map((member) => member.name);
   if (lost.length === 0 && shared.length > 0) say("up", "The shared journal is reachable.");

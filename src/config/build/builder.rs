@@ -1,6 +1,6 @@
 //! The plan while it is being built: its growing tables, and the limits on them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use indexmap::{IndexMap, IndexSet};
@@ -9,7 +9,7 @@ use super::fields::Fields;
 use super::item::Item;
 use crate::config::files::Files;
 use crate::config::report::{Report, Severity};
-use crate::config::{Discovery, Node, NodeId, Pool, Server, ServerId, Settings};
+use crate::config::{Discovery, Node, NodeId, Pool, PoolPlacement, ResizeTimes, Server, ServerId, Settings};
 
 /// Of routes in routes, and of pools that inherit from pools.
 pub const MAX_NESTING: usize = 100;
@@ -40,7 +40,8 @@ pub struct Builder<'a> {
     pub open_handles: Vec<Rc<str>>,
     pub nesting: usize,
     pub entries: usize,
-    pub discoveries: BTreeSet<Discovery>,
+    pub discoveries: BTreeMap<Discovery, Server>,
+    pub placements: Vec<PoolPlacement>,
     pub shared_journal: Vec<ServerId>,
     pub warned_of_tls: bool,
 }
@@ -51,8 +52,9 @@ pub struct BuiltPool {
     pub weights: Option<Item>,
     pub tags: Option<Item>,
     pub error_on_empty: bool,
-    /// Whether DNS names any of its servers.
+    /// Whether DNS or an endpoint names any of its servers.
     pub discovers: bool,
+    pub resize: Option<ResizeTimes>,
     pub slots: Vec<NodeId>,
     pub servers: Vec<ServerId>,
 }
@@ -78,6 +80,7 @@ pub struct Checkpoint {
     pool_definitions: usize,
     pools: usize,
     handles: usize,
+    placements: usize,
 }
 
 impl Builder<'_> {
@@ -87,7 +90,7 @@ impl Builder<'_> {
         let depth = 1 + shapes.clone().map(|shape| shape.depth).max().unwrap_or(0);
         let fan_outs = shapes.map(|shape| shape.fan_out);
         let fan_out = match node {
-            Node::Hash(_) | Node::Random(_) => fan_outs.max(),
+            Node::Hash(_) | Node::Random(_) | Node::Resize(_) => fan_outs.max(),
             Node::OperationSelector(_) | Node::PrefixSelector(_) => fan_outs.max(),
             _ => fan_outs.reduce(usize::saturating_add),
         };
@@ -177,6 +180,7 @@ impl Builder<'_> {
             pool_definitions: self.pool_definitions.len(),
             pools: self.pools.len(),
             handles: self.handles.len(),
+            placements: self.placements.len(),
         }
     }
 
@@ -188,6 +192,7 @@ impl Builder<'_> {
         self.pool_definitions.truncate(to.pool_definitions);
         self.pools.truncate(to.pools);
         self.handles.truncate(to.handles);
+        self.placements.truncate(to.placements);
     }
 }
 

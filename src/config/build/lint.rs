@@ -81,7 +81,7 @@ fn answering_children(node: &Node) -> Vec<(NodeId, Operations)> {
         }
         Node::All(all) if all.mode == AllMode::Async => return Vec::new(),
         Node::All(all) if all.mode == AllMode::Initial => (ALL, Operations::NONE),
-        Node::Shadow(_) => (ALL, Operations::NONE),
+        Node::Shadow(_) | Node::ResizeReplica(_) => (ALL, Operations::NONE),
         Node::WarmUp(_) | Node::L1L2Cache(_) | Node::SlowWarmUp(_) => (ALL, reads),
         Node::MissFailover(_) | Node::RemoteMarker(_) => (ALL, reads),
         _ => (ALL, ALL),

@@ -7,11 +7,10 @@ use std::time::Duration;
 use super::builder::{Builder, BuiltPool, MAX_NESTING};
 use super::fields::Fields;
 use super::item::Item;
-use super::transport::Member;
 use crate::config::files::Purpose;
 use crate::config::json::Value;
 use crate::config::report::suggestion;
-use crate::config::{Address, Discovery, Node, NodeId, PoolId, Server, ServerId};
+use crate::config::{Address, Discovery, Node, NodeId, PoolId, ResizeTimes, ServerId};
 
 /// A pool's slot, before the pool has the number that its leaves need.
 enum Slot {
@@ -105,30 +104,40 @@ impl Builder<'_> {
         let (weights, tags) = (fields.get("weights").cloned(), fields.get("tags").cloned());
         let error_on_empty = fields.flag("error_on_empty", true);
         let (slots, discovers) = self.slots(fields)?;
+        let resize = fields.optional("resize", |item| {
+            let times = resize_times(item)?;
+            if slots.iter().any(|slot| matches!(slot, Slot::Route(_))) {
+                item.error("only a pool of addresses can be resized, and this one holds a route");
+                return None;
+            }
+            Some(times)
+        });
         let pool = PoolId(self.pools.len());
         let mut servers = Vec::new();
         let slots = slots.into_iter().map(|slot| match slot {
             Slot::Route(route) => route,
             Slot::Server(server, index, origin) => {
                 servers.push(server);
-                let leaf = Node::Server {
-                    server,
-                    pool,
-                    index,
-                    keep_routing_prefix,
-                    // Nothing could be delivered to a server that has no address.
-                    journal: !self.settings.asynclog_disabled
-                        && !matches!(self.servers[server.0].address, Address::Unresolved(_)),
-                };
-                self.add(&origin, leaf)
+                self.add(&origin, self.leaf(server, pool, index, keep_routing_prefix))
             }
         });
-        Some(BuiltPool { slots: slots.collect(), name, weights, tags, error_on_empty, discovers, servers })
+        Some(BuiltPool { slots: slots.collect(), name, weights, tags, error_on_empty, discovers, resize, servers })
+    }
+
+    pub(super) fn leaf(&self, server: ServerId, pool: PoolId, index: usize, keep_routing_prefix: bool) -> Node {
+        // Nothing could be delivered to a server that has no address.
+        let has_address = !matches!(self.servers[server.0].address, Address::Unresolved(_));
+        Node::Server {
+            server,
+            pool,
+            index,
+            keep_routing_prefix,
+            journal: has_address && !self.settings.asynclog_disabled,
+        }
     }
 
     fn slots(&mut self, fields: &Fields) -> Option<(Vec<Slot>, bool)> {
-        let transport = self.transport(fields);
-        let (timeout, connect_timeout) = self.timeouts(fields);
+        let transport = self.transport(fields, self.timeouts(fields));
         let port = |name| fields.optional(name, |port| port.integer(1..=u16::MAX));
         let port = port("port_override_cross_dc").or(port("port_override"));
         let fanout = fields.optional("additional_fanout", |n| n.integer(0..=32_767_usize));
@@ -153,17 +162,11 @@ impl Builder<'_> {
             };
             let discovered = text.is_some_and(|text| Discovery::parse(text).is_some());
             discovers |= discovered;
-            for Member { address, tls } in members {
-                if !present.insert(address.clone()) && discovered {
+            for member in members {
+                if !present.insert(member.address.clone()) && discovered {
                     continue;
                 }
-                let (server, _) = self.servers.insert_full(Server {
-                    address,
-                    timeout,
-                    connect_timeout,
-                    tls,
-                    udp_gets: transport.udp_gets,
-                });
+                let (server, _) = self.servers.insert_full(member);
                 let index = slots.len() / copies;
                 slots.extend((0..copies).map(|_| Slot::Server(ServerId(server), index, entry.clone())));
             }
@@ -186,6 +189,19 @@ impl Builder<'_> {
         let timeout = by_distance.unwrap_or(own);
         let connect = fields.optional("connect_timeout", |ms| ms.milliseconds(1));
         (timeout, connect.unwrap_or(own).min(timeout))
+    }
+}
+
+fn resize_times(item: &Item) -> Option<ResizeTimes> {
+    let read = |fields: &Fields| {
+        let seconds = |name, usual| fields.optional(name, |item| item.integer(0..=86_400_u64)).unwrap_or(usual);
+        let skew = seconds("skew", 120).max(1);
+        Some(ResizeTimes { skew: Duration::from_secs(skew), warm: Duration::from_secs(seconds("warm", 300).max(skew)) })
+    };
+    match item.json.value() {
+        Value::Bool(is_on) => read(&Fields::none(item)).filter(|_| *is_on),
+        Value::Object(_) => Fields::read(item, read),
+        _ => item.expect(None, r#"true, false, or an object with "skew" and "warm""#),
     }
 }
 

@@ -1,14 +1,15 @@
-//! A pool's TLS and UDP settings, and the members that DNS gives it.
+//! A pool's TLS, login and UDP settings, and the members that DNS or an endpoint gives it.
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::builder::Builder;
 use super::fields::Fields;
 use super::item::Item;
 use crate::config::plan::{Unusable, check_protocol, wants_tls};
 use crate::config::report::Severity;
-use crate::config::{Address, Discovery, Identity, Tls, Verify};
+use crate::config::{Address, Discovery, Identity, Login, Server, Tls, Verify};
 
 pub struct Transport {
     /// The pool's `tls` object.
@@ -17,17 +18,14 @@ pub struct Transport {
     by_default: bool,
     /// Whether that field overrides what an address says.
     forced: bool,
-    pub udp_gets: bool,
-}
-
-/// One server that an entry of `servers` stands for.
-pub struct Member {
-    pub address: Address,
-    pub tls: Option<Arc<Tls>>,
+    login: Option<Arc<Login>>,
+    udp_gets: bool,
+    /// For requests, and for connecting.
+    timeouts: (Duration, Duration),
 }
 
 impl Builder<'_> {
-    pub(super) fn transport(&self, fields: &Fields) -> Transport {
+    pub(super) fn transport(&mut self, fields: &Fields, timeouts: (Duration, Duration)) -> Transport {
         fields.optional("protocol", |item| usable(item, check_protocol(&item.string()?.to_ascii_lowercase())));
         let mechanism = |name| fields.optional(name, |item| usable(item, wants_tls(&item.string()?)));
         // mcrouter's public build takes every server to be in another data centre.
@@ -37,8 +35,21 @@ impl Builder<'_> {
             own: fields.optional("tls", |item| Fields::read(item, |fields| self.tls(fields))).map(Arc::new),
             by_default: forced.or(by_default).unwrap_or(use_ssl),
             forced: forced.is_some(),
+            login: fields.optional("auth", |item| Fields::read(item, |fields| self.login(fields))).map(Arc::new),
             udp_gets: fields.flag("udp_gets", false),
+            timeouts,
         }
+    }
+
+    /// The first line of the file, so that the servers' own file will do.
+    fn login(&mut self, fields: &Fields) -> Option<Login> {
+        if fields.has("password") {
+            fields.item.error(r#"a password does not belong in the route file; put user:password in a "file""#);
+        }
+        fields.required("file", |item| {
+            let path = self.beside_the_file(item)?;
+            self.files.logins(&path).map_err(|why| item.error(why)).ok()?.into_iter().next()
+        })
     }
 
     fn tls(&self, fields: &Fields) -> Option<Tls> {
@@ -57,9 +68,13 @@ impl Builder<'_> {
     }
 
     /// A path, which unless it is absolute is beside the route file.
-    fn readable(&self, item: &Item) -> Option<PathBuf> {
+    fn beside_the_file(&self, item: &Item) -> Option<PathBuf> {
         let written = item.string()?;
-        let path = if written.starts_with('/') { PathBuf::from(&*written) } else { self.files.resolve(&written) };
+        Some(if written.starts_with('/') { PathBuf::from(&*written) } else { self.files.resolve(&written) })
+    }
+
+    fn readable(&self, item: &Item) -> Option<PathBuf> {
+        let path = self.beside_the_file(item)?;
         // A path that a fuzzer made up is never opened.
         if cfg!(fuzzing) {
             return Some(path);
@@ -70,23 +85,21 @@ impl Builder<'_> {
         Some(path)
     }
 
-    /// The servers that an entry stands for: one, unless it names them through DNS.
+    /// The servers that an entry stands for: one, unless it names them through DNS or an endpoint.
     pub(super) fn members(
         &mut self,
         entry: &Item,
         text: &str,
         port: Option<u16>,
         transport: &Transport,
-    ) -> Option<Vec<Member>> {
-        let (addresses, says_tls, name) = match Discovery::parse(text) {
-            None => usable(entry, Address::parse(text, port)).map(|(address, tls)| (vec![address], tls, None))?,
-            Some(discovery) => {
-                let discovery = usable(entry, discovery.map_err(Into::into))?;
-                self.discoveries.insert(discovery.clone());
-                let name = if let Discovery::Addresses { name, .. } = &discovery { Some(name.clone()) } else { None };
-                let found = self.settings.discovered.get(&discovery).cloned();
-                (found.unwrap_or_else(|| vec![Address::Unresolved(discovery)]), None, name)
-            }
+    ) -> Option<Vec<Server>> {
+        let (address, says_tls) = match Discovery::parse(text) {
+            None => usable(entry, Address::parse(text, port))?,
+            Some(discovery) => (Address::Unresolved(usable(entry, discovery.map_err(Into::into))?), None),
+        };
+        let name = match &address {
+            Address::Unresolved(Discovery::Addresses { name, .. }) => Some(name.clone()),
+            _ => None,
         };
         let tls = match (&transport.own, says_tls.filter(|_| !transport.forced).unwrap_or(transport.by_default)) {
             (Some(own), _) if own.server_name.is_none() && name.is_some() => {
@@ -96,11 +109,21 @@ impl Builder<'_> {
             (None, true) => Some(self.mcrouters_tls(entry)),
             (None, false) => None,
         };
-        let is_unix = matches!(addresses[..], [Address::Unix(_)]);
-        match (is_unix, tls.is_some(), transport.udp_gets) {
-            (true, true, _) | (true, _, true) => entry.error("a Unix socket takes neither TLS nor \"udp_gets\""),
+        let Transport { udp_gets, timeouts: (timeout, connect_timeout), .. } = *transport;
+        let server = Server { address, timeout, connect_timeout, tls, login: transport.login.clone(), udp_gets };
+        match (&server.address, server.tls.is_some(), udp_gets) {
+            (Address::Unix(_), true, _) | (Address::Unix(_), _, true) => {
+                entry.error("a Unix socket takes neither TLS nor \"udp_gets\"")
+            }
             (_, true, true) => entry.error("\"udp_gets\" would send in the clear what TLS is to protect; choose one"),
-            _ => return Some(addresses.into_iter().map(|address| Member { address, tls: tls.clone() }).collect()),
+            (_, _, true) if server.login.is_some() => entry.error(r#"UDP has no logins; choose "udp_gets" or "auth""#),
+            (Address::Unresolved(discovery), ..) => {
+                self.discoveries.insert(discovery.clone(), server.clone());
+                let found = self.settings.discovered.get(discovery);
+                let members = found.map(|found| found.iter().map(|address| server.at(address.clone())).collect());
+                return Some(members.unwrap_or(vec![server]));
+            }
+            _ => return Some(vec![server]),
         }
         None
     }

@@ -15,6 +15,8 @@ impl Plan {
                 Some(pool) => format!("{name} {pool} ({})", hash.hasher.name()),
                 None => format!("{name} ({})", hash.hasher.name()),
             },
+            Node::Resize(resize) => format!("{name} {} (resizing, step {})", resize.name, resize.step.number()),
+            Node::ResizeReplica(_) => format!("{name} (resizing)"),
             Node::Failover(failover) => {
                 failover.cap.map_or(name.into(), |cap| format!("{name} (fallback items last {cap} s)"))
             }
@@ -29,6 +31,7 @@ impl Node {
     pub fn roles(&self) -> Vec<(String, NodeId)> {
         match self {
             Node::Hash(hash) if hash.pool.is_some() => Vec::new(),
+            Node::Resize(_) => Vec::new(),
             Node::Root(root) if root.has_routes => {
                 root.aliases.iter().map(|(alias, id)| (format!("{alias}: "), *id)).collect()
             }

@@ -5,12 +5,14 @@ mod address;
 mod error_kind;
 mod ids;
 mod label;
+mod login;
 pub mod node;
+mod placement;
 mod prefix;
 mod transport;
 mod walk;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::Index;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -20,7 +22,9 @@ pub use address::Address;
 pub(super) use address::{Unusable, check_protocol, wants_tls};
 pub use error_kind::{ErrorKind, ErrorSet};
 pub use ids::{NodeId, PoolId, ServerId};
+pub use login::Login;
 pub use node::Node;
+pub use placement::{HashFields, InForce, Placement, PoolPlacement, ResizeTimes, Step};
 pub use prefix::RoutingPrefix;
 pub use transport::{Discovery, Identity, Tls, Verify};
 
@@ -40,14 +44,25 @@ pub struct Plan {
     pub pools: Vec<Pool>,
     /// Empty if there is none.
     pub shared_journal: Vec<ServerId>,
-    /// The entries of those pools that DNS fills in.
-    pub discoveries: BTreeSet<Discovery>,
+    /// The entries of those pools that DNS or an endpoint fills in, each with its pool's way to reach a server.
+    pub discoveries: BTreeMap<Discovery, Server>,
+    /// Of each pool with `resize`, and the first of any other.
+    pub placements: Vec<PoolPlacement>,
+    /// Those with which a client may log in. If there are none, it need not.
+    pub client_logins: Vec<Login>,
     /// The file after macro expansion.
     pub preprocessed: serde_json::Value,
     pub sources: Sources,
     pub warnings: Vec<Problem>,
     /// The places that weaken the promise of no old values.
     pub gaps: Vec<Problem>,
+}
+
+impl Plan {
+    /// Whether the proxy keeps items of its own on the servers, which no client may touch.
+    pub fn reserves_keys(&self) -> bool {
+        !self.shared_journal.is_empty() || self.placements.iter().any(|pool| pool.resize.is_some())
+    }
 }
 
 impl Index<NodeId> for Plan {
@@ -82,7 +97,15 @@ pub struct Server {
     /// Never longer than `timeout`.
     pub connect_timeout: Duration,
     pub tls: Option<Arc<Tls>>,
+    pub login: Option<Arc<Login>>,
     pub udp_gets: bool,
+}
+
+impl Server {
+    /// Another server that is spoken to in the same way.
+    pub fn at(&self, address: Address) -> Server {
+        Server { udp_gets: self.udp_gets && !matches!(address, Address::Unix(_)), address, ..self.clone() }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -93,7 +116,7 @@ pub struct Pool {
 }
 
 /// Everything that was read, or looked for, to make a plan.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Default, PartialEq, Eq)]
 pub struct Sources {
     /// The main file, unless the text was given directly.
     pub file: Option<PathBuf>,
@@ -101,6 +124,8 @@ pub struct Sources {
     pub md5: String,
     pub imports: Vec<SourceFile>,
     pub pools: Vec<SourceFile>,
+    /// Files of logins, which have no digest, since that could be shown.
+    pub secrets: Vec<PathBuf>,
     /// Paths that could not be read. The plan may change when one appears.
     pub missing: Vec<PathBuf>,
     /// The bytes of each file, to make the plan again whatever has become of the files.
@@ -122,7 +147,14 @@ impl Sources {
     /// Every path whose change calls for a reload.
     pub fn paths(&self) -> impl Iterator<Item = &Path> {
         let read = self.imports.iter().chain(&self.pools).map(|f| &f.path);
-        let all = self.file.iter().chain(read).chain(&self.missing);
+        let all = self.file.iter().chain(read).chain(&self.secrets).chain(&self.missing);
         all.map(PathBuf::as_path)
+    }
+}
+
+/// Leaves out the contents, which hold passwords.
+impl std::fmt::Debug for Sources {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_list().entries(self.paths()).finish()
     }
 }

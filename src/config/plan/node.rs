@@ -8,7 +8,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{ErrorKind, ErrorSet, NodeId, PoolId, RoutingPrefix, ServerId};
+use super::{ErrorKind, ErrorSet, NodeId, PoolId, RoutingPrefix, ServerId, Step};
 use crate::hash::Selector;
 use crate::protocol::Op;
 
@@ -47,6 +47,8 @@ pub enum Node {
     Random(Vec<NodeId>),
     RateLimit(RateLimit),
     RemoteMarker(RemoteMarker),
+    Resize(Resize),
+    ResizeReplica(ResizeReplica),
     Root(Root),
     Shadow(Shadow),
     SlowWarmUp(SlowWarmUp),
@@ -300,6 +302,32 @@ pub struct RemoteMarker {
     pub primary: Option<NodeId>,
     pub marker_prefix: String,
     pub marker_ttl: u32,
+}
+
+/// A `PoolRoute` while its keys move.
+#[derive(Clone, Debug)]
+pub struct Resize {
+    /// The placement's.
+    pub name: String,
+    pub old: Owners,
+    pub new: Owners,
+    pub step: Step,
+}
+
+#[derive(Clone, Debug)]
+pub struct Owners {
+    /// Each server under its layers, and bare.
+    pub slots: Vec<(NodeId, NodeId)>,
+    /// One server needs none.
+    pub selector: Option<Arc<Selector>>,
+}
+
+/// A server of a `Pool` while that changes.
+#[derive(Clone, Debug)]
+pub struct ResizeReplica {
+    pub child: NodeId,
+    /// The servers that other sidecars may read, and this one does not.
+    pub others: Vec<NodeId>,
 }
 
 #[derive(Clone, Debug)]

@@ -29,18 +29,28 @@ pub enum Verify {
     ChainAndName,
 }
 
-/// An entry of a pool that stands for whichever servers DNS names.
+/// An entry of a pool that stands for whichever servers DNS or a configuration endpoint names.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Discovery {
-    Addresses { name: String, port: u16 },
-    Services { name: String },
+    Addresses {
+        name: String,
+        port: u16,
+    },
+    Services {
+        name: String,
+    },
+    /// ElastiCache's or Memorystore's.
+    Endpoint {
+        host: String,
+        port: u16,
+    },
 }
 
 impl Discovery {
     /// `None` if the text is an ordinary address; a host may be called `dns`.
     pub(in crate::config) fn parse(text: &str) -> Option<Result<Self, &'static str>> {
         let (scheme, rest) = text.split_once(':')?;
-        if !matches!(scheme, "dns" | "dnssrv") || rest.split(':').next()?.parse::<u16>().is_ok() {
+        if !matches!(scheme, "dns" | "dnssrv" | "discover") || rest.split(':').next()?.parse::<u16>().is_ok() {
             return None;
         }
         let is_name = |name: &str| {
@@ -50,6 +60,8 @@ impl Discovery {
         Some(match (scheme, with_port) {
             ("dns", Some((name, port @ 1..))) if is_name(name) => Ok(Self::Addresses { name: name.into(), port }),
             ("dns", _) => Err("write dns:name:port"),
+            ("discover", Some((host, port @ 1..))) if is_name(host) => Ok(Self::Endpoint { host: host.into(), port }),
+            ("discover", _) => Err("write discover:host:port"),
             _ if is_name(rest) => Ok(Self::Services { name: rest.into() }),
             _ => Err("write dnssrv:name, with no port"),
         })
@@ -61,6 +73,7 @@ impl fmt::Display for Discovery {
         match self {
             Self::Addresses { name, port } => write!(f, "dns:{name}:{port}"),
             Self::Services { name } => write!(f, "dnssrv:{name}"),
+            Self::Endpoint { host, port } => write!(f, "discover:{host}:{port}"),
         }
     }
 }

@@ -30,6 +30,8 @@ impl Node {
             Self::Random(children) => children.clone(),
             Self::RateLimit(n) => [n.child].into_iter().chain(n.fallback).collect(),
             Self::RemoteMarker(n) => [n.child, n.markers].into_iter().chain(n.primary).collect(),
+            Self::Resize(n) => distinct(n.old.slots.iter().chain(&n.new.slots).flat_map(|slot| [slot.0, slot.1])),
+            Self::ResizeReplica(n) => [n.child].into_iter().chain(n.others.iter().copied()).collect(),
             Self::Root(n) => distinct(n.aliases.iter().map(|alias| alias.1)),
             Self::Shadow(n) => {
                 let targets = n.shadows.iter().map(|shadow| shadow.target);
@@ -80,6 +82,8 @@ impl Node {
             Self::Random(_) => "RandomRoute",
             Self::RateLimit(_) => "RateLimitRoute",
             Self::RemoteMarker(_) => "RemoteMarkerRoute",
+            Self::Resize(_) => "PoolRoute",
+            Self::ResizeReplica(_) => "Pool",
             Self::Root(_) => "RootRoute",
             Self::Shadow(_) => "ShadowRoute",
             Self::SlowWarmUp(_) => "SlowWarmUpRoute",

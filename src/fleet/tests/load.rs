@@ -63,7 +63,7 @@ fn one_memcached_carries_a_fleets_debts_and_does_not_fill() {
     let flags = ["-u", "root", "-l", "127.0.0.1", "-t", "1", "-c", "8192", "-b", "4096", "-p", &port.to_string()];
     let _memcached = Memcached(Command::new("memcached").args(flags).spawn().expect("scripts/test installs memcached"));
     let (address, timeout) = (Address::Tcp { host: "127.0.0.1".into(), port }, Duration::from_secs(60));
-    let pool = config::Server { address, timeout, connect_timeout: timeout, tls: None, udp_gets: false };
+    let pool = config::Server { address, timeout, connect_timeout: timeout, tls: None, login: None, udp_gets: false };
 
     let play = async {
         let (cache, waits) =

@@ -26,7 +26,7 @@ const NOT_STORED: Error = (0x05, "Not stored.");
 const NOT_A_NUMBER: Error = (0x06, "Non-numeric server-side value for incr or decr");
 const UNKNOWN: Error = (0x81, "Unknown command");
 /// memcached without SASL gives this status too, and some clients then carry on without it.
-const NO_SASL: Error = (0x81, "memrouter does not support SASL; connect without credentials");
+const NO_SASL: Error = (0x81, "SASL is off; connect without credentials, or start the proxy with --auth-file");
 const OUT_OF_MEMORY: Error = (0x82, "Out of memory allocating item");
 const INTERNAL_ERROR: u16 = 0x84;
 
@@ -69,7 +69,7 @@ const OPCODES: [(Kind, u8, Option<u8>); 21] = [
 ];
 
 pub(super) struct Header {
-    echo: Echo,
+    pub echo: Echo,
     extras_len: usize,
     key_len: usize,
     body_len: usize,
@@ -196,7 +196,7 @@ impl Echo {
         out.put_value(value);
     }
 
-    fn packet(self, status: u16, body: &[u8]) -> Bytes {
+    pub(super) fn packet(self, status: u16, body: &[u8]) -> Bytes {
         let mut out = Output::default();
         self.write(status, 0, b"", b"", &Bytes::copy_from_slice(body), &mut out);
         out.copy_to_bytes(out.remaining())

@@ -8,6 +8,8 @@ use crate::protocol::{Request, Ttl};
 
 /// Starts with a number because clients choose their features by it.
 pub const VERSION: &str = concat!("1.6.0 memrouter-", env!("CARGO_PKG_VERSION"));
+/// For clients that discover, some of which take nothing but three numbers. As a server, this gets meta commands as they were given.
+pub const PLAIN_VERSION: &str = "1.6.17";
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Command {
@@ -18,6 +20,9 @@ pub enum Command {
     /// The group's name, or nothing.
     Stats(Bytes, Style),
     FlushAll(Ttl, Style),
+    Version,
+    /// `config get cluster`, from a client that discovers its servers.
+    Discover,
     /// Read no more, and hang up after these last bytes.
     Close(Bytes),
 }

@@ -6,11 +6,13 @@
 mod binary;
 mod command;
 mod line;
+mod login;
 mod meta;
 mod parser;
 mod text;
 mod write;
 
-pub use command::{Command, Style, VERSION};
+pub use command::{Command, PLAIN_VERSION, Style, VERSION};
+pub use login::{BeforeLogin, before_login};
 pub use parser::{Parser, Position};
-pub use write::{write_done, write_reply, write_stats};
+pub use write::{cluster_of_one, write_done, write_reply, write_stats};

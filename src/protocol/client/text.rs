@@ -5,7 +5,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use super::command::{Command, Style, VERSION};
+use super::command::{Command, Style};
 use super::line::{BAD_EXPTIME, BAD_FORMAT, ERROR, Line, block_len};
 use crate::protocol::words::{Words, signed, unsigned};
 use crate::protocol::{Class, Key, Op, Request, Ttl};
@@ -76,7 +76,7 @@ pub(super) fn parse_keyless(name: &[u8], words: Words<'_>) -> Line {
     let (arguments, style) = arguments(words);
     Line::Whole(match (name, &arguments[..]) {
         (b"mn", _) => Command::answer("MN\r\n"),
-        (b"version", _) => Command::Answer(format!("VERSION {VERSION}\r\n").into()),
+        (b"version", _) => Command::Version,
         (b"quit", _) => Command::Close(Bytes::new()),
         (b"stats", group) => Command::Stats(Bytes::copy_from_slice(group.first().unwrap_or(&&[][..])), Style::Plain),
         (b"verbosity", [level] | [level, _]) => {
@@ -87,6 +87,7 @@ pub(super) fn parse_keyless(name: &[u8], words: Words<'_>) -> Line {
             Some(delay) => Command::FlushAll(Ttl(delay), style),
             None => return Line::error(BAD_EXPTIME, style),
         },
+        (b"config", [b"get", b"cluster"]) => Command::Discover,
         (b"shutdown", _) => Command::answer("ERROR: shutdown not enabled\r\n"),
         // A browser can be made to post commands in the body of a request, so memcached hangs up on HTTP.
         (_, [.., last]) if last.starts_with(b"HTTP/") => Command::Close(Bytes::new()),

@@ -1,5 +1,9 @@
 //! Replies in the text and meta protocols.
 
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+
 use super::command::Style;
 use super::line::{ERROR, TOO_LARGE};
 use crate::protocol::words::Words;
@@ -58,6 +62,15 @@ pub fn write_stats(stats: Option<&[(String, String)]>, style: Style, out: &mut O
         write_line(&[b"STAT ", name.as_bytes(), b" ", value.replace(['\r', '\n'], " ").as_bytes()], out);
     }
     out.put(b"END\r\n");
+}
+
+/// Tells a client that discovers of one server: the `address` that it has connected to. A Unix socket cannot be named.
+pub fn cluster_of_one(address: Option<SocketAddr>) -> Bytes {
+    let Some((ip, port)) = address.map(|address| (address.ip().to_canonical(), address.port())) else {
+        return ERROR.into();
+    };
+    let body = format!("1\n{ip}|{ip}|{port}\n");
+    format!("CONFIG cluster 0 {}\r\n{body}\r\nEND\r\n", body.len()).into()
 }
 
 /// The reply to a command that has no key.

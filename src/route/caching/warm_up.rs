@@ -45,8 +45,8 @@ impl Blueprint for node::WarmUp {
         vec![self.warm]
     }
 
-    fn leaves_placeholders_in(&self) -> Option<NodeId> {
-        (self.hold_off > 0).then_some(self.cold)
+    fn leaves_placeholders_in(&self) -> Vec<NodeId> {
+        Vec::from_iter((self.hold_off > 0).then_some(self.cold))
     }
 }
 

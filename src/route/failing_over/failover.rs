@@ -22,7 +22,7 @@ use crate::route::context::Context;
 use crate::route::handle::{FirstServer, Handle, Hop, Route, When};
 use crate::route::parts::bucket::Bucket;
 use crate::route::parts::outdated;
-use crate::route::parts::purge::{best_delete, purge_sparing};
+use crate::route::parts::purge::{best_delete, outright, purge_sparing};
 
 pub struct Failover {
     children: Vec<Handle>,
@@ -160,7 +160,8 @@ impl Failover {
     }
 
     fn delete(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
-        let later = if self.gutter.is_some() { gutter::outright(&request) } else { request.clone() };
+        // What a delete leaves behind could stay beyond the cap.
+        let later = if self.gutter.is_some() { outright(&request) } else { request.clone() };
         let requests = std::iter::once(&request).chain(std::iter::repeat(&later));
         let replies =
             self.homes(&request).iter().zip(requests).map(|(child, request)| child.ask(request.clone())).collect();

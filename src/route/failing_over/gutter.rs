@@ -1,8 +1,6 @@
 //! What a cap on lifetimes adds to failover: nothing stays in the later children for long, and the
 //! journal knows until when something might.
 
-use std::rc::Rc;
-
 use crate::metrics::Event;
 use crate::protocol::{Cause, Failure, Op, Reply, Request, Ttl, unix_now};
 use crate::route::builder::Builder;
@@ -49,15 +47,6 @@ impl Gutter {
         }
         Ok(())
     }
-}
-
-/// A delete that leaves nothing behind. A stale value or an empty item could stay beyond the cap.
-pub fn outright(delete: &Rc<Request>) -> Rc<Request> {
-    let mut delete = delete.clone();
-    if delete.meta.has(b'I') || delete.empties_item() {
-        b"ITx".iter().for_each(|&letter| Rc::make_mut(&mut delete).meta.remove(letter));
-    }
-    delete
 }
 
 pub fn count(context: &Context, request: &Request, reply: &Reply) {

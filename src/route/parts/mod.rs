@@ -1,9 +1,11 @@
 //! What several routes are made of. None of these is a route itself.
 
 pub mod bucket;
+pub mod copy;
 pub mod fan_out;
 pub mod misses;
 pub mod outdated;
 pub mod purge;
 pub mod recent;
+pub mod tag;
 pub mod vote;

@@ -5,9 +5,7 @@
 
 use std::rc::Rc;
 
-use futures::future::join_all;
-
-use super::purge::{Reached, unrecorded};
+use super::purge::{Reached, finish_deletes};
 use crate::backend::ReplyTo;
 use crate::protocol::{Class, Key, Op, Reply, Request};
 use crate::route::handle::{Handle, Hop, When};
@@ -45,16 +43,16 @@ pub fn send(hops: Vec<Hop>, to: ReplyTo) {
 
 /// For a change that has been made along the first hop.
 pub async fn remove(hops: &[Hop]) -> Result<(), Reply> {
-    let (taken, mut removals) = (&hops[0], Vec::new());
+    let (taken, mut first, mut then) = (&hops[0], Vec::new(), Vec::new());
     for Hop { child, request, .. } in &hops[1..] {
-        child.reach(request, &mut |Reached { server, key, .. }| {
+        child.reach(request, &mut |Reached { server, key, gets_copies, .. }| match gets_copies {
             // Children may share a server, and the new value must stay.
-            if !taken.child.reaches(&taken.request, server, &key) {
-                removals.push(remove_copy(server, key, request));
-            }
+            _ if taken.child.reaches(&taken.request, server, &key) => {}
+            true => then.push((server.twin(), key)),
+            false => first.push(remove_copy(server, key, request)),
         });
     }
-    unrecorded(&join_all(removals).await)
+    finish_deletes(first, then).await
 }
 
 fn remove_copy(server: &Leaf, key: Key, change: &Rc<Request>) -> impl Future<Output = Reply> + use<> {

@@ -18,19 +18,28 @@ pub struct Reached<'a> {
     pub at_once: bool,
     /// Whether only a copy that it has outdated is removed there.
     pub is_outdated: bool,
+    /// Whether it can get a copy from another of these servers, and so is cleared after them.
+    pub gets_copies: bool,
 }
 
 impl Handle {
     pub fn reach(&self, request: &Rc<Request>, visit: &mut dyn FnMut(Reached)) {
         let at_once = self.route.sends_at_once(request);
         if let Some(server) = self.route.as_leaf() {
-            return visit(Reached { server, key: server.key_of(request), at_once, is_outdated: false });
+            return visit(Reached {
+                server,
+                key: server.key_of(request),
+                at_once,
+                is_outdated: false,
+                gets_copies: false,
+            });
         }
-        for hop in self.route.hops(request) {
+        for (index, hop) in self.route.hops(request).into_iter().enumerate() {
             let at_once = at_once && !matches!(hop.when, When::AfterFailure | When::AfterMiss);
             hop.child.reach(&hop.request, &mut |below| {
                 let is_outdated = below.is_outdated || hop.when == When::Outdated;
-                visit(Reached { at_once: at_once && below.at_once, is_outdated, ..below })
+                let gets_copies = below.gets_copies || index > 0 && self.route.copies_from_first_hop();
+                visit(Reached { at_once: at_once && below.at_once, is_outdated, gets_copies, ..below })
             });
         }
     }
@@ -63,18 +72,28 @@ pub async fn purge_sparing<'a>(
     children: impl IntoIterator<Item = &'a Handle>,
     request: &Rc<Request>,
 ) -> Result<(), Reply> {
-    let mut replies = Vec::new();
+    let (mut first, mut then) = (Vec::new(), Vec::new());
     for child in children {
-        child.reach(request, &mut |Reached { server, key, is_outdated, .. }| {
-            if is_outdated && taken.is_some_and(|taken| taken.reaches(request, server, &key)) {
-                return;
-            }
-            let (to, reply) = ReplyTo::future();
-            server.forward(Rc::new(Request::delete(key)), to);
-            replies.push(reply);
+        child.reach(request, &mut |Reached { server, key, is_outdated, gets_copies, .. }| match gets_copies {
+            _ if is_outdated && taken.is_some_and(|taken| taken.reaches(request, server, &key)) => {}
+            true => then.push((server.twin(), key)),
+            false => first.push(delete_on(server, key)),
         });
     }
-    unrecorded(&join_all(replies).await)
+    finish_deletes(first, then).await
+}
+
+/// Waits for the `first` deletes, and `then` sends the others.
+pub async fn finish_deletes(first: Vec<impl Future<Output = Reply>>, then: Vec<(Leaf, Key)>) -> Result<(), Reply> {
+    let mut replies = join_all(first).await;
+    replies.extend(join_all(then.into_iter().map(|(server, key)| delete_on(&server, key))).await);
+    unrecorded(&replies)
+}
+
+fn delete_on(server: &Leaf, key: Key) -> impl Future<Output = Reply> + use<> {
+    let (to, reply) = ReplyTo::future();
+    server.forward(Rc::new(Request::delete(key)), to);
+    reply
 }
 
 /// Fails if a server missed a delete that the journal then refused. No other reply may hide that.
@@ -98,4 +117,13 @@ pub async fn best_delete(replies: Vec<impl Future<Output = Reply>>, preferred: i
         .or(refusal.cloned())
         .or_else(|| replies.iter().min_by_key(rank).cloned())
         .unwrap_or(Reply::MISS)
+}
+
+/// A delete that leaves neither a stale value nor an empty item behind.
+pub fn outright(delete: &Rc<Request>) -> Rc<Request> {
+    let mut delete = delete.clone();
+    if delete.meta.has(b'I') || delete.empties_item() {
+        b"ITx".iter().for_each(|&letter| Rc::make_mut(&mut delete).meta.remove(letter));
+    }
+    delete
 }

@@ -3,7 +3,6 @@
 mod guard;
 mod lease;
 mod room;
-mod tag;
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -14,11 +13,11 @@ use super::builder::Builder;
 use super::context::Context;
 use super::handle::{FirstServer, Hop, Route};
 use super::leaf::{Leaf, ServerTraits, refuse_reserved};
+use super::parts::tag::Tag;
 use crate::backend::ReplyTo;
 use crate::config::{NodeId, ServerId};
 use crate::protocol::translate::{from_meta, to_meta};
 use crate::protocol::{Cause, Class, Failure, Op, PlainRead, Reply, Request};
-use tag::Tag;
 
 /// No route may stand in for this: the pool's real servers would keep their old values.
 const NOBODY_TO_OWE: Failure = Failure::fixed(Cause::Journal, "DNS has named no server of the pool yet");
@@ -73,7 +72,7 @@ impl Server {
                 link,
                 keep_routing_prefix,
                 journal,
-                reserves_keys: !builder.plan.shared_journal.is_empty(),
+                reserves_keys: builder.reserves_keys,
                 returned: Cell::new(None),
             },
             traits,

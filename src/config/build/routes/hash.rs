@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::children::{OverChildren, children, over};
 use super::control::error_node;
 use super::hash_fields::{ch3_weights, salt};
-use super::{Builder, Fields, Item, choice, failover};
+use super::{Builder, Fields, Item, choice, failover, placement};
 use crate::config::node::Hash;
 use crate::config::{Address, ErrorKind, Node, NodeId};
 use crate::hash::{
@@ -43,6 +43,7 @@ const KINDS: [(&str, Kind); 12] = [
 
 pub fn route(builder: &mut Builder, fields: &Fields) -> Option<NodeId> {
     let children = children(builder, fields);
+    placement::refuse_under_hash_route(builder, &fields.item, &children);
     hashed(builder, fields, children, None)
 }
 

@@ -8,6 +8,7 @@ mod failover;
 mod hash;
 mod hash_fields;
 mod operation;
+mod placement;
 mod pool;
 mod rewrite;
 mod shadow;

@@ -1,6 +1,6 @@
 //! `Pool` and `PoolRoute`: a pool's servers, bare or under a hash and its layers.
 
-use super::{Builder, Fields, Item, control, hash, shadow};
+use super::{Builder, Fields, Item, control, hash, placement, shadow};
 use crate::config::build::builder::BuiltPool;
 use crate::config::json::Value;
 use crate::config::node::{OutstandingLimit, SlowWarmUp};
@@ -14,7 +14,7 @@ pub fn servers(builder: &mut Builder, fields: &Fields) -> Option<Vec<NodeId>> {
     } else {
         fields.required("name", |name| builder.pool(name))
     };
-    Some(pool?.slots.clone())
+    placement::replicas(builder, &*pool?, &fields.item)
 }
 
 pub fn route(builder: &mut Builder, fields: &Fields) -> Option<NodeId> {
@@ -28,7 +28,7 @@ pub fn route(builder: &mut Builder, fields: &Fields) -> Option<NodeId> {
     let route = pool.zip(hash).and_then(|(pool, hash)| {
         let route = hash::hashed(builder, &hash, slots?, Some(&pool.name));
         hash.warn_of_unknown();
-        route
+        placement::hashed(builder, &pool, &hash, route?, |builder, servers| layers(builder, fields, servers))
     });
     for name in ["salt", "hash_func", "weights", "tags"] {
         fields.warn_if_unread(name, r#"it belongs inside "hash""#);

@@ -42,8 +42,8 @@ impl Blueprint for node::Lease {
         Vec::new()
     }
 
-    fn leaves_placeholders_in(&self) -> Option<NodeId> {
-        Some(self.child)
+    fn leaves_placeholders_in(&self) -> Vec<NodeId> {
+        vec![self.child]
     }
 
     fn leaves_stale_values_in(&self) -> Option<NodeId> {
