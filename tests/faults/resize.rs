@@ -189,7 +189,7 @@ fn sidecars_that_are_killed_and_servers_that_stall_in_the_steps_break_no_lock_or
 #[test]
 fn outages_in_the_steps_bring_back_no_value_and_restart_no_counter() {
     let mut outcome = Run { faults: &[Fault::Freeze], outages: true, ..CALM }.go();
-    outcome.wrongs.retain(|wrong| !wrong.contains("held twice") && !wrong.contains("idle"));
+    outcome.wrongs.retain(|wrong| !wrong.contains("held twice"));
     assert_exact(&outcome);
 }
 

@@ -22,6 +22,8 @@ const POLLED: usize = 2;
 /// Any other gets its turn at most this often, in milliseconds.
 const TURN_EVERY: u64 = 10_000;
 const SLOWEST_POLL: u64 = 30_000;
+/// For how long step 2 is held up by a server that takes connections and still fails.
+const PATIENCE: u64 = 300_000;
 const VISITS_AT_ONCE: usize = 64;
 const CRAWLS_AT_ONCE: usize = 4;
 
@@ -202,7 +204,9 @@ impl Keeper {
         let one = |address: Address| async move {
             let failure = crawl.run(&self.server_at(&address)).await.err()?;
             let (pool, reason) = (&self.store.pool, failure.message());
-            if failure != CLAIMED && now() >= give_up_at {
+            // One that only stalls may yet give up its locks and counters.
+            let is_gone = matches!(failure.cause, Cause::ConnectError | Cause::ConnectTimeout);
+            if failure != CLAIMED && now().saturating_sub(if is_gone { 0 } else { PATIENCE }) >= give_up_at {
                 tracing::warn!(pool, server = %address, reason, "the server's idle keys are not carried over");
                 return None;
             }

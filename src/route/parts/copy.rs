@@ -4,12 +4,17 @@
 //! was seen. A change reaches the source before the target. So either the copy has the change in it, or the
 //! change finds the copy, or its placeholder, on the target.
 
+use std::time::Duration;
+
 use crate::protocol::translate::is_hidden;
 use crate::protocol::{Code, Flags, Item, Op, Reply, Request, Ttl};
 use crate::route::handle::Handle;
 
 /// Seconds. A copy that takes longer fails.
 const LEASE: i32 = 4;
+/// The shared journal's bound. A source that another sidecar may owe a delete is read only this long after the look at
+/// the target, or the copy would outlast that delete.
+pub const DEBTS_KNOWN_WITHIN: Duration = Duration::from_secs(1);
 
 /// What a child has under a key.
 #[derive(Clone, PartialEq)]

@@ -13,7 +13,7 @@ use crate::backend::ReplyTo;
 use crate::metrics::Event;
 use crate::protocol::{Cause, Class, Failure, Item, Reply, Request, Status};
 use crate::route::context::Context;
-use crate::route::parts::copy::{Found, Place, read_past_placeholders};
+use crate::route::parts::copy::{DEBTS_KNOWN_WITHIN, Found, Place, read_past_placeholders};
 use crate::route::parts::purge::purge;
 use crate::route::parts::tag::Tag;
 
@@ -22,7 +22,6 @@ const TRIES: usize = 8;
 
 const CONTENDED: Failure = Failure::fixed(Cause::Declined, "the key is moving, and others keep changing it");
 const NOT_COPIED: Failure = Failure::fixed(Cause::Declined, "the key is moving, and its new owner did not answer");
-const MAY_BE_OWED: Failure = Failure::fixed(Cause::Down, "the key's old owner is owed deletes by another sidecar");
 
 pub struct Moving<'a> {
     pub old: &'a Owner,
@@ -46,7 +45,7 @@ impl Moving<'_> {
         let mut first = Reply::MISS;
         if self.is_copying {
             // So that the `cas` which follows finds the item that gave the token.
-            if read.wants_cas() {
+            if read.wants_cas() && !self.old.link.may_be_owed() {
                 self.hand_over().await.ok();
             }
             first = read_past_placeholders(&self.new.route, read).await;
@@ -59,7 +58,7 @@ impl Moving<'_> {
             if self.is_copying {
                 self.context.counters.count(Event::OldOwnerHit);
             }
-            if self.is_copying && !first.is_error() {
+            if self.is_copying && !first.is_error() && !self.old.link.may_be_owed() {
                 self.carry_over().await.ok();
             }
             old.map_cas(|cas| old_owners_tag().flip(cas));
@@ -158,7 +157,7 @@ impl Moving<'_> {
 
     /// A change voids a lease there, whose fill would otherwise become the real item.
     async fn old_has_it(&self) -> Result<bool, Reply> {
-        let (old, is_news) = (self.source()?, !matches!(self.request.op.class(), Class::Read | Class::Touch));
+        let (old, is_news) = (self.place(self.old), !matches!(self.request.op.class(), Class::Read | Class::Touch));
         match old.look().await? {
             lease @ Found::Placeholder { .. } if is_news => Ok(!old.void(&lease).await?),
             found => Ok(found.is_item()),
@@ -168,7 +167,10 @@ impl Moving<'_> {
     /// `new` is what the new owner has just been seen to have.
     async fn copy(&self, new: &Found) -> Result<Copied, Reply> {
         let target = self.place(self.new);
-        let item = match async { self.source()?.fetch().await }.await {
+        if self.old.link.may_be_owed() {
+            tokio::time::sleep(DEBTS_KNOWN_WITHIN).await;
+        }
+        let item = match self.place(self.old).fetch().await {
             Ok(Found::Item(item)) => item,
             other => {
                 target.give_up(new).await;
@@ -233,11 +235,6 @@ impl Moving<'_> {
             }
         }
         Ok(true)
-    }
-
-    /// The old owner, unless a copy from it could outlast a delete that it has missed.
-    fn source(&self) -> Result<Place<'_>, Reply> {
-        if self.old.link.may_be_owed() { Err(MAY_BE_OWED.into()) } else { Ok(self.place(self.old)) }
     }
 
     fn place<'p>(&'p self, owner: &'p Owner) -> Place<'p> {
