@@ -25,6 +25,7 @@ pub struct Sample {
     hit_rate: Option<f64>,
     gutter_requests: f64,
     gutter_hit_rate: Option<f64>,
+    local_hit_rate: Option<f64>,
     /// Reads in a resize that only the old owner could answer.
     old_owner_hits: f64,
     /// Requests that no child could answer, gutters included.
@@ -62,6 +63,7 @@ fn between(before: &WorkerCounters, after: &WorkerCounters, seconds: f64) -> Sam
         errors: grown(Event::Error) / seconds,
         hit_rate: share(Event::Hit, Event::Miss),
         gutter_requests: grown(Event::GutterRequest) / seconds,
+        local_hit_rate: share(Event::LocalHit, Event::LocalMiss),
         old_owner_hits: grown(Event::OldOwnerHit) / seconds,
         gutter_hit_rate: share(Event::GutterHit, Event::GutterMiss),
         failovers_failed: grown(Event::FailoverFailed) / seconds,

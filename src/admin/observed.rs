@@ -18,6 +18,9 @@ pub trait Observed: Send + Sync + 'static {
 
     fn watchers(&self) -> &Arc<Watchers>;
 
+    /// Whether a local cache has the key.
+    fn serves_locally(&self, key: &Key) -> bool;
+
     /// Whether it is taking new clients.
     fn is_ready(&self) -> bool;
 

@@ -9,7 +9,7 @@ use super::history::History;
 use super::observed::Observed;
 use crate::config::{Node, NodeId, Plan, PoolId};
 use crate::metrics::{HotKeys, ServerSnapshot};
-use crate::protocol::{Cause, KeyText, unix_now};
+use crate::protocol::{Cause, Key, KeyText, unix_now};
 
 const HOT_KEYS: usize = 10;
 /// A route file can name the same handles over and over, so the drawn tree has an end.
@@ -25,7 +25,7 @@ pub fn json(proxy: &impl Observed, history: &History, shows_keys: bool) -> Strin
         json!({"name": pool.name, "gutter": gutters.contains(&PoolId(id)), "servers": members.map(|server| of_server(server)).collect::<Value>()})
     });
     let [by_requests, by_bytes] = HotKeys::top(proxy.workers().iter().map(|worker| &worker.hot_keys), HOT_KEYS, Instant::now()).map(|top| {
-        let entry = |(key, rate): &(Vec<u8>, f64)| json!({"key": shows_keys.then(|| KeyText(key).to_string()), "per_second": rate.round()});
+        let entry = |(key, rate): &(Vec<u8>, f64)| json!({"key": shows_keys.then(|| KeyText(key).to_string()), "per_second": rate.round(), "local": proxy.serves_locally(&Key::new(key))});
         top.iter().map(entry).collect::<Value>()
     });
     let (mut routes, reloads) = (Vec::new(), &snapshot.reloads);
@@ -42,6 +42,7 @@ pub fn json(proxy: &impl Observed, history: &History, shows_keys: bool) -> Strin
         "hot_keys": {"by_requests": by_requests, "by_bytes": by_bytes},
         "journal": {"bytes": snapshot.journal_bytes, "max_bytes": snapshot.journal_max_bytes, "durable": snapshot.journal_durable},
         "shared_journal": snapshot.shared_journal.iter().map(|(name, reachable)| json!({"name": name, "reachable": reachable})).collect::<Value>(),
+        "local_cache": snapshot.local_cache,
         "resizes": snapshot.resizes,
         "reload": {"last_attempt": reloads.last_attempt, "last_success": reloads.last_success, "error": reloads.error},
     });

@@ -285,6 +285,23 @@ impl Link {
         self.server.health() == Health::Up
     }
 
+    pub fn timeout(&self) -> Duration {
+        self.spec.timeout
+    }
+
+    /// Whether it has restarted or come back in the last minutes, or has closed the connection and so may have.
+    pub fn may_lack_keys(&self) -> bool {
+        let now = crate::net::now();
+        let has_restarted =
+            |(_, tokens): &(_, Tokens)| self.counters().connections.get() == 0 || tokens.are_tagged(now);
+        self.met.borrow().as_ref().is_some_and(has_restarted) || self.server.has_just_returned(now)
+    }
+
+    /// A copy to or from it is only safe with the meta commands and CAS.
+    pub fn can_copy(&self) -> bool {
+        self.is_known_to(|server| server.lacks_cas || server.dialect == Dialect::Text) != Some(true)
+    }
+
     pub fn is_unreachable(&self) -> bool {
         self.server.is_unreachable()
     }

@@ -95,6 +95,7 @@ async fn recover(server: &Server) -> Result<(), Failure> {
                 return Ok(());
             }
             Due::Nothing => {
+                *server.returned_at.lock() = Some(Instant::now());
                 server.advance(Health::Replaying, Health::Up);
                 return Ok(());
             }

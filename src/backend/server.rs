@@ -23,6 +23,8 @@ use crate::protocol::{Cause, Failure};
 
 /// The same complaint about a server is logged no more often than this.
 const COMPLAINT_GAP: Duration = Duration::from_secs(10);
+/// As long as a restart is remembered.
+const JUST_RETURNED: Duration = Duration::from_secs(600);
 
 pub struct Server {
     pub name: String,
@@ -54,6 +56,8 @@ pub struct Server {
     /// Whether a process before this one may have left such connections behind.
     pub old_writes: AtomicBool,
     pub replayed: AtomicU64,
+    /// When it was last brought back.
+    pub returned_at: Mutex<Option<Instant>>,
     /// For the fleet.
     pub flushes: AtomicU64,
     /// Cancelled when it leaves the route file.
@@ -115,6 +119,7 @@ impl Server {
             stop_waiting: Notify::new(),
             old_writes: AtomicBool::new(old_writes),
             replayed: AtomicU64::new(0),
+            returned_at: Mutex::default(),
             retired: CancellationToken::new(),
         }
     }
@@ -201,6 +206,11 @@ impl Server {
     /// Whether it is down and takes no connections, unlike one that is only slow.
     pub fn is_unreachable(&self) -> bool {
         self.health() == Health::Down && self.unreachable.load(Relaxed)
+    }
+
+    /// Whether it has lately been delivered deletes, which may have stood in for writes.
+    pub fn has_just_returned(&self, now: Instant) -> bool {
+        self.replayed.load(Relaxed) > 0 && self.returned_at.lock().is_some_and(|at| now < at + JUST_RETURNED)
     }
 
     /// Takes a step towards being up, unless it has failed since it was `from`.

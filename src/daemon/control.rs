@@ -86,7 +86,8 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
     tokio::spawn(workers.clone().carry_over(to_carry));
     tokio::spawn(proxy.clone().sample_rates());
     tokio::spawn(proxy.clone().follow_warnings());
-    tokio::spawn(memory::give_back_regularly(|| ()));
+    let local_caches = proxy.local_caches.clone();
+    tokio::spawn(memory::give_back_regularly(move || local_caches.tidy()));
     sockets.announce(&options.listen);
     notify(NotifyState::Ready);
 

@@ -39,6 +39,10 @@ impl Observed for Running {
         &self.proxy.options.backend.watchers
     }
 
+    fn serves_locally(&self, key: &Key) -> bool {
+        self.proxy.local_caches.serve(key)
+    }
+
     fn is_ready(&self) -> bool {
         self.proxy.is_ready()
     }

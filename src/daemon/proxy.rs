@@ -12,7 +12,7 @@ use crate::config::Plan;
 use crate::fleet::Resizes;
 use crate::metrics::{self, Rates, Reloads, Snapshot, WorkerCounters};
 use crate::protocol::unix_now;
-use crate::route::{self, Warnings};
+use crate::route::{self, LocalCaches, Warnings};
 
 /// The servers of a pool are met at about the same time, and are judged together.
 const WARNINGS_GAP: Duration = Duration::from_millis(100);
@@ -21,6 +21,7 @@ pub struct Proxy {
     pub options: Arc<Options>,
     pub servers: Arc<Servers>,
     pub resizes: Resizes,
+    pub local_caches: Arc<LocalCaches>,
     /// One for each worker.
     pub counters: Vec<Arc<WorkerCounters>>,
     ready: AtomicBool,
@@ -33,8 +34,9 @@ pub struct Proxy {
 
 impl Proxy {
     pub fn new(options: Arc<Options>, servers: Arc<Servers>, resizes: Resizes, plan: Arc<Plan>) -> Proxy {
-        let started = unix_now();
+        let (started, budget) = (unix_now(), options.frontend.budget.clone());
         Proxy {
+            local_caches: Arc::new(LocalCaches::new(Arc::new(move |bytes| Some(Box::new(budget.lend(bytes)?))))),
             counters: (0..options.backend.workers).map(|_| Arc::default()).collect(),
             options,
             servers,
@@ -128,6 +130,7 @@ impl Proxy {
             journal_durable: self.servers.journal.durable,
             shared_journal: self.servers.sharing().members(),
             resizes: self.resizes.snapshot(),
+            local_cache: self.local_caches.snapshot(),
             reloads: self.reloads(),
             started: self.started,
         }

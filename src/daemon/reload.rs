@@ -19,6 +19,8 @@ use crate::frontend::Listener;
 const QUIET: Duration = Duration::from_millis(50);
 /// The longest wait between lookups while a name has no members at all.
 const UNRESOLVED_RETRY: Duration = Duration::from_secs(1);
+/// A step cannot be built while a certificate is being replaced, say.
+const STEP_RETRY: Duration = Duration::from_millis(500);
 
 pub struct Reloader<'a> {
     proxy: &'a Proxy,
@@ -190,7 +192,9 @@ impl<'a> Reloader<'a> {
         let plan = match self.loaded.plan(&self.proxy.options).await {
             Ok(plan) => plan,
             Err(problems) => {
-                return tracing::error!("cannot follow a resize, so the old routes stay in force: {problems}");
+                tracing::error!("cannot take the next step of a resize yet: {problems}");
+                self.loaded.in_force = before;
+                return tokio::time::sleep(STEP_RETRY).await;
             }
         };
         self.workers.reload(&plan).await;

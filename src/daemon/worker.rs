@@ -23,7 +23,7 @@ use crate::frontend::{Accepted, Admission, Frontend, Handover, Listener, Phase, 
 use crate::net::{self, EventLoop};
 use crate::protocol::client::{PLAIN_VERSION, VERSION};
 use crate::protocol::{Cause, Failure, Key, Op, PlainRead, Reply, Request, Ttl};
-use crate::route::Router;
+use crate::route::{Router, Went};
 
 /// How often a worker that is winding down looks whether it is done.
 const QUIET_POLL: Duration = Duration::from_millis(1);
@@ -208,7 +208,7 @@ async fn work(
 ) {
     let (counters, settings) = (proxy.counters[index].clone(), proxy.options.frontend.clone());
     let links = Links::new(proxy.servers.clone(), index, counters.clone());
-    let router = Router::new(proxy.plan(), proxy.options.route, links);
+    let router = Router::new(proxy.plan(), proxy.options.route, links, proxy.local_caches.clone());
     let frontend = Frontend::new(Worker { proxy, router }, settings, counters);
     let clients = frontend.clone();
     net::spawn(memory::give_back_regularly(move || clients.look_for_stalled()));
@@ -225,8 +225,14 @@ struct Worker {
 
 impl Service for Worker {
     #[inline]
-    fn read(&self, read: &PlainRead<'_>, client: u32, to: impl FnOnce() -> ReplyTo) -> Option<bool> {
-        if read.key.starts_with(admin_keys::PREFIX) { None } else { self.router.read(read, client, to) }
+    fn read(
+        &self,
+        read: &PlainRead<'_>,
+        client: u32,
+        to: impl FnOnce() -> ReplyTo,
+        serve: impl FnOnce(&[u8]) -> bool,
+    ) -> Option<Went> {
+        if read.key.starts_with(admin_keys::PREFIX) { None } else { self.router.read(read, client, to, serve) }
     }
 
     fn send(&self, request: Rc<Request>, returned: Option<Reply>, to: ReplyTo) {
@@ -260,7 +266,15 @@ impl Service for Worker {
 
     fn flush_all(&self, delay: Ttl) -> LocalBoxFuture<'static, Result<(), Failure>> {
         let proxy = self.proxy.clone();
-        async move { if proxy.options.allow_flush { proxy.servers.flush_all(delay).await } else { Err(FLUSH_IS_OFF) } }
-            .boxed_local()
+        let flush = async move {
+            let flushed = if proxy.options.allow_flush {
+                proxy.servers.flush_all(delay).await
+            } else {
+                return Err(FLUSH_IS_OFF);
+            };
+            proxy.local_caches.clear();
+            flushed
+        };
+        flush.boxed_local()
     }
 }

@@ -51,6 +51,12 @@ impl Budget {
         self.units.available_permits() > self.total / 4
     }
 
+    /// For a local cache, which leaves half of the budget to the clients.
+    pub fn lend(&self, bytes: usize) -> Option<Permit> {
+        let units = bytes.div_ceil(UNIT);
+        self.take(units).filter(|_| self.units.available_permits() >= self.total / 2)
+    }
+
     fn take(&self, units: usize) -> Option<Permit> {
         self.units.clone().try_acquire_many_owned(units.try_into().ok()?).ok()
     }

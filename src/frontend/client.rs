@@ -23,6 +23,7 @@ use crate::metrics::Event;
 use crate::net::{self, Input, Stream, Task};
 use crate::protocol::client::{Command, Parser, Style, cluster_of_one, write_done, write_stats};
 use crate::protocol::{Origin, Output, Request};
+use crate::route::Went;
 
 /// Commands and reads in a row, before the other clients get a turn.
 const COMMANDS_IN_A_TURN: usize = 4096;
@@ -255,13 +256,22 @@ impl<S: Service> Client<S> {
         let (shared, mut queue) = (&*self.shared, self.queue.0.borrow_mut());
         self.parser.plain_reads(&mut self.input.bytes, |read, style| {
             let Some(slot) = queue.slot_for(read).filter(|_| *turn > 0) else { return false };
-            let Some(sees_misses) = shared.service.read(read, self.id, || ReplyTo::Slot(self.queue.clone(), slot))
-            else {
-                return false;
+            let serve = |hit: &[u8]| {
+                let has_room = queue.has_room_for_hit(hit.len());
+                if has_room {
+                    queue.push_hit(read, style, arrive(&mut self.arrival, style, shared), hit);
+                }
+                has_room
             };
+            match shared.service.read(read, self.id, || ReplyTo::Slot(self.queue.clone(), slot), serve) {
+                None => return false,
+                Some(Went::Nowhere) => {}
+                Some(Went::ToServer { sees_misses }) => {
+                    let way = if sees_misses { Way::ErrorsAndMisses } else { Way::Errors };
+                    queue.push_read(read, style, arrive(&mut self.arrival, style, shared), way);
+                }
+            }
             shared.counters.requests[read.op as usize].add(1);
-            let way = if sees_misses { Way::ErrorsAndMisses } else { Way::Errors };
-            queue.push_read(read, style, arrive(&mut self.arrival, style, shared), way);
             *turn -= 1;
             true
         });

@@ -192,6 +192,23 @@ impl State {
         });
     }
 
+    /// A larger hit is better passed on than copied.
+    #[inline]
+    pub fn has_room_for_hit(&mut self, size: usize) -> bool {
+        size < FREE
+            && self.buffers.relayed.len() <= MAX_RELAYED_BYTES
+            && self.share.has_room(SLOT_BYTES[0] + self.limits.expected + size)
+    }
+
+    /// Adds a plain read together with its hit, for which there has to be room.
+    #[inline]
+    pub fn push_hit(&mut self, read: &PlainRead<'_>, style: Style, arrival: Arrival, hit: &[u8]) {
+        let slot = self.next_slot();
+        self.push_read(read, style, arrival, Way::Errors);
+        let is_taken = self.relay(slot, &[hit]);
+        debug_assert!(is_taken);
+    }
+
     /// Adds a request, and returns its slot if it may be sent now.
     pub fn push_request(&mut self, request: Rc<Request>, style: Style, arrival: Arrival, role: Role) -> Option<u32> {
         let (slot, digest, slots) = (self.next_slot(), request.key.digest(), &self.buffers.slots);

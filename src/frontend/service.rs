@@ -10,11 +10,18 @@ use super::settings::Settings;
 use crate::backend::ReplyTo;
 use crate::metrics::{HotKeys, WorkerCounters};
 use crate::protocol::{Failure, PlainRead, Reply, Request, Ttl};
+use crate::route::Went;
 
 pub trait Service: 'static {
-    /// Sends a read straight to its server, if the routes would, and says whether they have to see a miss.
-    /// They always have to see an error. Both go to [`Service::send`] as `returned`.
-    fn read(&self, read: &PlainRead<'_>, client: u32, to: impl FnOnce() -> ReplyTo) -> Option<bool>;
+    /// Sends a read straight to its server, if the routes would. They always have to see an error, and perhaps a miss.
+    /// Both go to [`Service::send`] as `returned`. `serve` is offered a hit from a local cache, as a server would write it.
+    fn read(
+        &self,
+        read: &PlainRead<'_>,
+        client: u32,
+        to: impl FnOnce() -> ReplyTo,
+        serve: impl FnOnce(&[u8]) -> bool,
+    ) -> Option<Went>;
 
     fn send(&self, request: Rc<Request>, returned: Option<Reply>, to: ReplyTo);
 

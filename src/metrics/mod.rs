@@ -15,6 +15,8 @@ pub use counter::Histogram;
 pub use counters::{Event, Outcome, ServerCounters, WorkerCounters};
 pub use hot_keys::HotKeys;
 pub use prometheus::registry;
-pub use snapshot::{FleetSnapshot, Health, Reloads, ResizeSnapshot, ServerSnapshot, Snapshot, Warning, WarningKind};
+pub use snapshot::{
+    FleetSnapshot, Health, LocalCacheSnapshot, Reloads, ResizeSnapshot, ServerSnapshot, Snapshot, Warning, WarningKind,
+};
 pub use stats::{Rates, stats};
 pub use watch::{Filter, Seen, Watcher, Watchers};

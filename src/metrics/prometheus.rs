@@ -88,6 +88,10 @@ impl Families {
             "Clients that are paused for want of memory.",
             snapshot.memory_waiting_clients,
         );
+        let local = &snapshot.local_cache;
+        self.number("memrouter_local_cache_items", "Values that the local caches hold.", local.items);
+        self.number("memrouter_local_cache_bytes", "The memory that they take.", local.bytes);
+        self.number("memrouter_local_cache_max_bytes", "The sum of their max_mb, in bytes.", local.max_bytes);
         self.number("memrouter_journal_max_bytes", "--journal-max-mb, in bytes.", snapshot.journal_max_bytes);
         self.number("memrouter_client_connections", "Open client connections.", totals.clients.get());
         self.number("memrouter_journal_bytes", "The size of what is owed.", snapshot.journal_bytes);

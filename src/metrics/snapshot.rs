@@ -20,6 +20,7 @@ pub struct Snapshot {
     pub shared_journal: Vec<(String, bool)>,
     /// One for each pool with `resize`.
     pub resizes: Vec<ResizeSnapshot>,
+    pub local_cache: LocalCacheSnapshot,
     pub reloads: Reloads,
     /// Unix seconds.
     pub started: u64,
@@ -75,6 +76,14 @@ pub struct FleetSnapshot {
     pub flushes: u64,
 }
 
+/// Of all local caches together.
+#[derive(Debug, Default, serde::Serialize)]
+pub struct LocalCacheSnapshot {
+    pub items: u64,
+    pub bytes: u64,
+    pub max_bytes: u64,
+}
+
 #[derive(Debug, Default, serde::Serialize)]
 pub struct ResizeSnapshot {
     pub pool: String,
@@ -88,7 +97,7 @@ pub struct ResizeSnapshot {
     pub leaving: Vec<String>,
     /// What has kept the step from ending on time.
     pub held_up_by: Option<String>,
-    /// Whether the route file has a placement that has to wait for this one.
+    /// Whether the route file has another placement than the one in force.
     pub has_next: bool,
 }
 

@@ -29,6 +29,21 @@ impl Item {
         Item { bytes: block, cas, client_flags, ttl: Ttl::FOREVER, header, key_len }
     }
 
+    /// A copy in memory of its own, as the reply to a `get` of `key` has it. `None` if no such get could be sent.
+    pub fn as_block(&self, key: &Key) -> Option<Item> {
+        let key_len = u8::try_from(key.len()).ok()?;
+        let line = [VALUE, key, format!(" {} {}\r\n", self.client_flags, self.len()).as_bytes()].concat();
+        let block = [&line, &self.value()[..], b"\r\n"].concat();
+        Some(Item::from_block(block.into(), line.len() as u16, key_len, self.client_flags, 0))
+    }
+
+    /// The block that it came in, if that is for this key.
+    #[inline]
+    pub fn block_for(&self, key: &[u8]) -> Option<&[u8]> {
+        let named = self.bytes.get(VALUE.len()..VALUE.len() + usize::from(self.key_len));
+        (self.header != 0 && named == Some(key)).then_some(&self.bytes)
+    }
+
     pub fn value(&self) -> Bytes {
         self.bytes.slice(usize::from(self.header)..usize::from(self.header) + self.len())
     }
@@ -36,6 +51,11 @@ impl Item {
     #[inline]
     pub fn len(&self) -> usize {
         if self.header == 0 { self.bytes.len() } else { self.bytes.len() - usize::from(self.header) - 2 }
+    }
+
+    /// With the rest of its block, if it has one.
+    pub fn size(&self) -> usize {
+        self.bytes.len()
     }
 
     pub fn client_flags(&self) -> u32 {
@@ -62,8 +82,7 @@ impl Item {
     /// Writes its `VALUE` block.
     #[inline]
     pub(super) fn write_block(&self, key: &Key, with_cas: bool, out: &mut Output) {
-        let same_key = || self.bytes.get(VALUE.len()..VALUE.len() + usize::from(self.key_len)) == Some(key);
-        if self.header != 0 && with_cas == (self.cas != 0) && same_key() {
+        if with_cas == (self.cas != 0) && self.block_for(key).is_some() {
             return out.put_value(&self.bytes);
         }
         out.put(VALUE);

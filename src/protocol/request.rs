@@ -85,6 +85,12 @@ impl Request {
         }
     }
 
+    /// The same for a plain delete, in base64 if the key needs it.
+    pub fn sibling_delete(&self) -> Request {
+        let Request { op, routed_as, meta, .. } = Request::delete(self.key.clone());
+        Request { op, routed_as, meta, ..self.sibling(Op::Delete) }
+    }
+
     /// A meta command on the same key, for the same server.
     pub fn meta_step(&self, op: Op, flags: Flags) -> Request {
         Request { diverted: self.diverted, origin: self.origin, ..Request::meta(op, self.key.clone(), flags) }

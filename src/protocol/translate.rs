@@ -3,7 +3,7 @@
 
 use std::rc::Rc;
 
-use super::words::decimal;
+use super::words::{Words, decimal};
 use super::{Class, Code, Flags, Item, MetaReply, Op, Reply, Request, Status};
 
 /// The meta command that does what a text command does, with the flags that it already has.
@@ -90,4 +90,28 @@ pub fn reply_with(request: &Request, reply: &Reply, item: Item) -> Reply {
         flags.set_number(b's', item.len());
     }
     Reply::Meta(MetaReply::new(if request.meta.has(b'v') { Code::Value } else { Code::Done }, &flags, &item.value()))
+}
+
+/// The reply to a plain read of `item`, which [`needs_only_item`].
+pub fn hit_for(read: &Request, item: &Item) -> Reply {
+    if read.op != Op::Mg {
+        return Reply::Hit(item.clone());
+    }
+    let mut flags = Flags::default();
+    for asked in read.meta.iter() {
+        match asked[0] {
+            b'f' => flags.set_number(b'f', item.client_flags()),
+            b's' => flags.set_number(b's', item.len()),
+            b'k' => flags.set(b'k', &read.key),
+            b'O' => flags.set(b'O', &asked[1..]),
+            _ => {}
+        }
+    }
+    Reply::Meta(MetaReply::new(if read.meta.has(b'v') { Code::Value } else { Code::Done }, &flags, &item.value()))
+}
+
+/// Whether [`hit_for`] can answer this read.
+#[inline]
+pub fn needs_only_item(op: Op, flags: &[u8]) -> bool {
+    op == Op::Get && flags.is_empty() || op == Op::Mg && Words(flags).all(|flag| b"fkOsv".contains(&flag[0]))
 }

@@ -4,9 +4,13 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use super::parts::effect;
+use super::parts::local_cache::LocalCaches;
 use super::parts::misses::Misses;
-use crate::backend::Servers;
+use crate::backend::{ReplyTo, Servers};
 use crate::metrics::WorkerCounters;
+use crate::net;
+use crate::protocol::{Op, Request};
 
 /// What the command line says about routing.
 #[derive(Clone, Copy, Debug, Default)]
@@ -23,4 +27,19 @@ pub struct Context {
     pub servers: Arc<Servers>,
     pub counters: Arc<WorkerCounters>,
     pub misses: Rc<RefCell<Misses>>,
+    pub local_caches: Arc<LocalCaches>,
+}
+
+impl Context {
+    /// Has the local caches forget the key when the request has been answered, if it can change the item.
+    pub fn forgetting(&self, request: &Request, to: ReplyTo) -> ReplyTo {
+        if !effect::changes(request) && request.op != Op::LeaseSet {
+            return to;
+        }
+        let (caches, digest) = (self.local_caches.clone(), request.key.digest());
+        to.map(move |reply| {
+            caches.forget(digest, net::now());
+            reply
+        })
+    }
 }

@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::leaf::Leaf;
+use super::parts::local_cache::LocalCache;
 use crate::backend::ReplyTo;
 use crate::config::NodeId;
 use crate::protocol::{PlainRead, Reply, Request};
@@ -26,9 +27,9 @@ pub trait Route {
         true
     }
 
-    /// Whether its later hops can get a copy from its first, so that a delete has to reach the first before them.
-    fn copies_from_first_hop(&self) -> bool {
-        false
+    /// Which of its hops get copies from which, so that a delete has to take care.
+    fn copies(&self) -> Copies {
+        Copies::None
     }
 
     /// Brings the key to its new owner, if this is a pool whose keys are moving. Any reply but an error says that it has.
@@ -42,10 +43,19 @@ pub trait Route {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Copies {
+    None,
+    FromTheFirst,
+    FromAny,
+}
+
 pub struct FirstServer<'a> {
     pub server: &'a Leaf,
     /// Whether a route on the way does something about a miss.
     pub sees_misses: bool,
+    /// One on the way, which is asked first.
+    pub cache: Option<&'a LocalCache>,
 }
 
 impl FirstServer<'_> {

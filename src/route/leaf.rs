@@ -14,7 +14,7 @@ pub struct Leaf {
     pub keep_routing_prefix: bool,
     /// Whether deletes that it misses are owed to it.
     pub journal: bool,
-    /// Whether a shared journal or a pool with `resize` has keys of its own, which no client may touch on any server.
+    /// Whether the proxy has keys of its own, which no client may touch on any server.
     pub reserves_keys: bool,
     /// The reply that the next request has had already, by going straight to the link.
     pub returned: Cell<Option<Reply>>,
@@ -23,6 +23,13 @@ pub struct Leaf {
 impl Leaf {
     pub fn twin(&self) -> Leaf {
         Leaf { link: self.link.clone(), returned: Cell::new(None), ..*self }
+    }
+
+    pub fn has_returned(&self) -> bool {
+        let reply = self.returned.take();
+        let has_one = reply.is_some();
+        self.returned.set(reply);
+        has_one
     }
 
     /// The key as the server has it.

@@ -29,6 +29,7 @@ mod trying_out;
 mod warnings;
 
 pub use context::Settings;
+pub use parts::local_cache::LocalCaches;
 pub use path::Path;
-pub use router::Router;
+pub use router::{Router, Went};
 pub use warnings::{Warnings, warnings};

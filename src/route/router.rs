@@ -11,12 +11,15 @@ use std::time::Duration;
 use super::builder::Builder;
 use super::context::{Context, Settings};
 use super::handle::{Handle, When};
+use super::parts::local_cache::{Glance, LocalCaches};
 use super::path::Path;
 use super::{table, traits};
 use crate::backend::{self, Links, OldWrites, ReplyTo, Servers};
 use crate::config::{Node, NodeId, Plan};
 use crate::journal::{self, Journal, Overflow};
-use crate::protocol::{PlainRead, Reply, Request};
+use crate::metrics::Event;
+use crate::net;
+use crate::protocol::{Op, PlainRead, Reply, Request};
 
 pub struct Router {
     root: RefCell<Handle>,
@@ -27,17 +30,30 @@ pub struct Router {
     context: Rc<Context>,
     /// Stays set after a reload, which requests with a second step to come may outlast.
     has_second_steps: Cell<bool>,
+    has_local_cache: Cell<bool>,
+}
+
+/// Where a plain read has gone.
+#[derive(Clone, Copy)]
+pub enum Went {
+    ToServer {
+        /// Whether the routes have to see a miss.
+        sees_misses: bool,
+    },
+    /// It has been served from a local cache.
+    Nowhere,
 }
 
 impl Router {
-    pub fn new(plan: Arc<Plan>, settings: Settings, mut links: Links) -> Router {
+    pub fn new(plan: Arc<Plan>, settings: Settings, mut links: Links, local_caches: Arc<LocalCaches>) -> Router {
         let (servers, counters) = (links.servers.clone(), links.counters.clone());
-        let context = Rc::new(Context { settings, servers, counters, misses: Rc::default() });
+        let context = Rc::new(Context { settings, servers, counters, misses: Rc::default(), local_caches });
         let (root, resizing) = build(&plan, &context, &mut links);
         Router {
             root: RefCell::new(root),
             resizing: RefCell::new(resizing),
             has_second_steps: Cell::new(has_second_steps(&plan)),
+            has_local_cache: Cell::new(has_local_cache(&plan)),
             plan: RefCell::new(plan),
             links: RefCell::new(links),
             context,
@@ -49,7 +65,8 @@ impl Router {
         let journal =
             Journal::in_memory(journal::Settings { max_bytes: 0, overflow: Overflow::Refuse, keep: Duration::ZERO })?;
         let servers = Servers::new(backend::Settings::default(), journal, OldWrites::Only([].into()), None);
-        Ok(Router::new(plan, settings, Links::new(Arc::new(servers), 0, Arc::default())))
+        let links = Links::new(Arc::new(servers), 0, Arc::default());
+        Ok(Router::new(plan, settings, links, Arc::new(LocalCaches::new(Arc::new(|_| None)))))
     }
 
     /// Requests under way finish on the old routes.
@@ -58,6 +75,7 @@ impl Router {
         self.root.replace(root);
         self.resizing.replace(resizing);
         self.has_second_steps.update(|had| had || has_second_steps(&plan));
+        self.has_local_cache.set(has_local_cache(&plan));
         self.plan.replace(plan);
     }
 
@@ -65,12 +83,28 @@ impl Router {
         self.plan.borrow().clone()
     }
 
-    /// Sends a plain read straight to its server, if it can, and says whether the routes have to see a miss.
+    /// Sends a plain read straight to its server, or has a local cache's hit served, if it can.
     #[inline]
-    pub fn read(&self, read: &PlainRead<'_>, client: u32, to: impl FnOnce() -> ReplyTo) -> Option<bool> {
+    pub fn read(
+        &self,
+        read: &PlainRead<'_>,
+        client: u32,
+        to: impl FnOnce() -> ReplyTo,
+        serve: impl FnOnce(&[u8]) -> bool,
+    ) -> Option<Went> {
         let root = self.root.borrow();
         let first = root.route.first_server(read, client)?;
-        first.server.link.read(read, to).then_some(first.sees_misses)
+        if let Some(cache) = first.cache {
+            match cache.glance(read.digest, read.key, net::now(), |block| read.op == Op::Get && serve(block)) {
+                Glance::Wanted => return None,
+                Glance::Pass => self.context.counters.count(Event::LocalMiss),
+                Glance::Served => {
+                    self.context.counters.count(Event::LocalHit);
+                    return Some(Went::Nowhere);
+                }
+            }
+        }
+        first.server.link.read(read, to).then_some(Went::ToServer { sees_misses: first.sees_misses })
     }
 
     /// A plain read that has `returned` from its server takes its way through the routes, and finds that reply
@@ -82,6 +116,8 @@ impl Router {
         if let Some(first) = first {
             first.server.returned.set(returned);
         }
+        // The routes may take a change round the cache.
+        let to = if self.has_local_cache.get() { self.context.forgetting(&request, to) } else { to };
         root.send(request, to);
     }
 
@@ -126,4 +162,8 @@ fn build(plan: &Plan, context: &Rc<Context>, links: &mut Links) -> (Handle, Hash
 
 fn has_second_steps(plan: &Plan) -> bool {
     plan.nodes.iter().any(|node| table::ask(node, |route| route.has_second_step()))
+}
+
+fn has_local_cache(plan: &Plan) -> bool {
+    plan.nodes.iter().any(|node| matches!(node, Node::LocalCache(_)))
 }

@@ -141,6 +141,32 @@ fn a_php_sessions_lock_loses_no_update_among_four_processes() {
 }
 
 #[test]
+#[ignore = "needs PHP's memcached extension"]
+fn no_php_session_is_lost_while_each_replica_is_restarted_in_turn() {
+    let (mut rig, mut visits) = (Rig::from_file("replicated.json", &[]), 0..);
+    let mut all_return = |rig: &Rig| {
+        let before = visits.next().unwrap().to_string();
+        assert_eq!(output_of(&mut command(&["php"], "sessions.php", rig, &["return", &before])), (0, "".into()));
+    };
+    all_return(&rig);
+    for replica in [0, 1, 0, 1] {
+        rig.servers[replica].kill();
+        all_return(&rig);
+        rig.servers[replica].start_again();
+        rig.proxy.wait_for(rig.name(replica), "up");
+        all_return(&rig);
+    }
+    // Four processes contend for one session's lock, and a replica restarts under them.
+    let contenders: Vec<_> =
+        (0..4).map(|_| Process::spawn(&mut command(&["php"], "sessions.php", &rig, &["contend"]))).collect();
+    support::wait_until("they have begun", || rig.servers[0].has("memc.sess.key.shared"));
+    rig.servers[0].start_again();
+    contenders.into_iter().for_each(|mut contender| assert_eq!(contender.exit_code(), Some(0)));
+    let session = rig.client().ask("get memc.sess.key.shared");
+    assert!(session.contains("visits|i:100;"), "{session}");
+}
+
+#[test]
 #[ignore = "needs Dalli"]
 fn dalli_works() {
     works(&["ruby"], "dalli.rb", &[]);

@@ -19,6 +19,14 @@ function visit(string $id): int
 ini_set('session.save_handler', 'memcached');
 ini_set('session.save_path', $address);
 
+if ($story === 'return') {
+    // Each visitor has been here as often as the third argument says.
+    foreach (range(0, 29) as $number) {
+        same(visit("visitor$number"), (int) $argv[3]);
+    }
+    exit;
+}
+
 if ($story === 'contend') {
     // The default gives up on a lock within a second.
     ini_set('memcached.sess_lock_wait_min', '5');

@@ -14,6 +14,7 @@ mod nemesis;
 mod partition;
 mod resize;
 mod sharers;
+mod sidecars;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -102,6 +103,11 @@ fn no_read_is_stale_over_a_gutter() {
 #[test]
 fn no_read_is_stale_over_replicas() {
     holds("replicated.json", Style::Plain);
+}
+
+#[test]
+fn no_read_is_stale_through_a_local_cache() {
+    holds("hot-keys.json", Style::Plain);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Memcached, Proxy, Release, free_port, keys, memrouter, wait_until};
+use crate::support::{Memcached, Proxy, Relay, Release, free_port, keys, memrouter, one_pool, wait_until};
 use crate::upgrade::upgrade;
 
 /// Too large to be carried over unasked.
@@ -117,7 +117,7 @@ fn every_command_on_a_moving_key_is_answered_as_one_memcached_would() {
         let mut clients = [proxy.client(), bare.client()];
         clients.iter_mut().for_each(|client| client.set_all(&keys[..200], "1"));
         proxy.reload(&routes(&[&b]));
-        wait_until("the new owner is swept", || proxy.log().contains("swept"));
+        wait_until("the new owner is swept", || proxy.log().contains("swept a server"));
         proxy.wait_for_step(step);
         let mut random = fastrand::Rng::with_seed(step);
         for key in &keys {
@@ -141,7 +141,9 @@ fn a_cas_or_a_lease_that_is_taken_in_a_step_works_until_the_key_changes() {
         let mut client = proxy.client();
         client.set("k", "v");
         proxy.reload(&routes(&[&b]));
-        wait_until("the new owner is swept", || proxy.log().contains("swept") && status(&proxy)["step"] == step);
+        wait_until("the new owner is swept", || {
+            proxy.log().contains("swept a server") && status(&proxy)["step"] == step
+        });
         proxy.wait_for_step(step);
         // The sweep's end changes the routes once more.
         wait_until("a CAS is accepted", || {
@@ -176,8 +178,8 @@ fn locks_and_counters_that_nobody_touches_outlast_a_change_of_hash_or_weight() {
 #[test]
 fn a_server_that_leaves_misses_deletes_and_returns_serves_none_of_them() {
     let cases: [(Release, &[&str], &str); 3] = [
-        (Release::Old, &[], "swept"),
-        (Release::Current, &[], "swept"),
+        (Release::Old, &[], "swept a server"),
+        (Release::Current, &[], "swept a server"),
         (Release::usual(), &["-X"], "flushed the server"),
     ];
     std::thread::scope(|scope| {
@@ -335,4 +337,40 @@ fn check_and_explain_tell_the_steps_and_how_long_they_take() {
         "{said}"
     );
     assert!(steps[1].starts_with("2, for 300 s") && steps[1].contains(&format!("├─ {}", ports[2])), "{said}");
+}
+
+#[test]
+fn a_meta_client_fills_its_lease_in_either_step() {
+    for (step, routes) in [(1, in_step_1 as fn(&[&Memcached]) -> String), (2, in_step_2)] {
+        let [a, b] = servers();
+        let proxy = Proxy::start(&routes(&[&a]), &[]);
+        proxy.reload(&routes(&[&b]));
+        wait_until("the new owner is swept", || proxy.log().contains("swept a server"));
+        proxy.wait_for_step(step);
+        let mut client = proxy.client();
+        for key in keys("k", 50) {
+            let lease = client.ask(&format!("mg {key} c N30"));
+            let cas = lease.strip_prefix("HD c").and_then(|rest| rest.strip_suffix(" W")).unwrap();
+            // The very first may have been taken before the routes had heard of the sweep.
+            let filled = client.ask(&format!("ms {key} 1 C{cas}|v|mg {key} v"));
+            assert!(filled == "HD|VA 1|v" || key == "k0", "step {step}: {filled}");
+        }
+    }
+}
+
+#[test]
+fn a_value_that_the_old_owner_is_owed_a_delete_of_is_not_copied_by_another_sidecar() {
+    let ([a, b], keys) = (servers(), keys("k", 20));
+    // With addresses of its own for both servers, the first sidecar keeps a record of its own.
+    let [wire, new_wire] = [&a, &b].map(|server| Relay::to(&server.address));
+    let routes = |server: &str| one_pool(json!({"servers": [server], "resize": {"skew": 1, "warm": 600}}));
+    let (cut_off, other) = (Proxy::start(&routes(&wire.address), &[]), Proxy::start(&routes(&a.address), &[]));
+    cut_off.client().set_all(&keys, &large("v"));
+    cut_off.reload(&routes(&new_wire.address));
+    other.reload(&routes(&b.address));
+    [&cut_off, &other].iter().for_each(|proxy| proxy.wait_for_step(2));
+    wire.cut();
+    assert_eq!(cut_off.client().count(&keys, |key| format!("delete {key}"), "NOT_FOUND"), 20);
+    assert_eq!(other.client().holding(&keys, &large("v")), 20);
+    assert_eq!(cut_off.client().holding(&keys, &large("v")), 0);
 }

@@ -80,13 +80,19 @@ function verdict(status) {
     else say("up", `The gutter is coping: ${load}.`);
   }
   if (now?.errors > 0) say("down", `${count(now.errors)} requests a second are failing.`);
+  const local = status.local_cache;
+  if (local.max_bytes > 0) {
+    const size = `${count(local.items)} values in ${bytes(local.bytes)} of ${bytes(local.max_bytes)}`;
+    say("up", `The local cache answers ${orDash(now?.local_hit_rate, percent)} of its reads, and holds ${size}.`);
+  }
   for (const { pool, step, moving, seconds_left: left, leaving, held_up_by: trouble, has_next: hasNext } of status.resizes) {
+    if (step === 0 && hasNext) say("replaying", `Pool ${pool} goes by a newer placement than this sidecar's route file has.`);
     if (step === 0) continue;
     const sentences = [`Pool ${pool} is in step ${step} of 3 of a resize${moving > 0 ? `, which moves ${percent(moving)} of its keys` : ""}.`];
     if (step === 2) sentences.push(`${count(now?.old_owner_hits ?? 0)} reads a second find their value only on the old owner.`);
     sentences.push(trouble ? `It is held up by ${trouble}.` : `It ends in ${age(left)}.`);
     if (leaving.length > 0) sentences.push(`Then ${leaving.join(", ")} can be switched off.`);
-    if (hasNext) sentences.push("This sidecar's own placement differs, and is next.");
+    if (hasNext) sentences.push("This sidecar's route file has another placement.");
     say(trouble ? "down" : "replaying", sentences.join(" "));
   }
   const { journal, reload, shared_journal: shared } = status;
@@ -140,8 +146,8 @@ function pools(status, earlier, seconds) {
 
 function hotKeys({ by_requests: byRequests, by_bytes: byBytes }) {
   const list = (title, keys, format) => {
-    const row = ({ key, per_second: rate }) =>
-      element("tr", "", Object.assign(element("td", "name", key ?? "(hidden)"), { title: key ?? "" }), element("td", "", `${format(rate)}/s`));
+    const row = ({ key, per_second: rate, local }) =>
+      element("tr", "", Object.assign(element("td", "name", key ?? "(hidden)"), { title: key ?? "" }), element("td", "", `${local ? "local · " : ""}${format(rate)}/s`));
     return table([[title, "left"], [""]], keys.map(row));
   };
   byId("hot-keys").replaceChildren(list("By requests", byRequests, count), list("By bytes", byBytes, bytes));

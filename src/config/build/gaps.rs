@@ -26,16 +26,22 @@ impl Builder<'_> {
             };
             if let Some(gap) = self.gap(node, is_changed).filter(|_| is_used && is_first_of_its_pool) {
                 let origin = &self.shapes[index].origin;
-                self.report.add_gap(origin.place(), &origin.trail, gap);
+                self.report.add_gap(origin.place(), &origin.trail, &gap);
             }
             node.children().iter().for_each(|child| used[child.0] |= is_used);
             changed_children(node).iter().for_each(|child| changed[child.0] |= is_changed);
         }
     }
 
-    fn gap(&self, node: &Node, is_changed: bool) -> Option<&'static str> {
+    fn gap(&self, node: &Node, is_changed: bool) -> Option<String> {
         let is_shared = is_changed && !self.shared_journal.is_empty();
-        Some(match node {
+        let gap = match node {
+            Node::LocalCache(cache) => {
+                return Some(format!(
+                    "a change through another sidecar is seen up to {} ms late",
+                    cache.ttl.as_millis()
+                ));
+            }
             Node::Server { journal: false, .. } => {
                 "the deletes that this pool misses are not kept, as the journal is off"
             }
@@ -51,7 +57,8 @@ impl Builder<'_> {
                 "for a key that is sent to several clusters, other sidecars hear of a missed change one server timeout later"
             }
             _ => return None,
-        })
+        };
+        Some(gap.into())
     }
 }
 

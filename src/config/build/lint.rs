@@ -1,8 +1,10 @@
 //! Warnings about routes that load but are unlikely to do what was meant.
 
+use std::collections::HashMap;
+
 use super::builder::Builder;
 use crate::config::node::AllMode;
-use crate::config::{Node, NodeId};
+use crate::config::{Node, NodeId, ServerId};
 use crate::protocol::Op;
 
 /// A set of operations, one bit for each.
@@ -37,6 +39,23 @@ impl Builder<'_> {
             }
             for (child, passed) in answering_children(node) {
                 answered[child.0].0 |= operations.0 & passed.0;
+            }
+        }
+    }
+
+    /// A sweep cannot tell one pool's keys from another's.
+    pub(super) fn warn_of_shared_servers(&self) {
+        let resized = self.pools.values().filter(|pool| pool.resize.is_some());
+        let owners: HashMap<_, _> =
+            resized.flat_map(|pool| pool.servers.iter().map(|id| (&self.servers[id.0].address, &pool.name))).collect();
+        for pool in self.pools.values().filter(|_| !owners.is_empty()) {
+            let other = |id: &ServerId| owners.get(&self.servers[id.0].address).filter(|name| ***name != pool.name);
+            if let Some((other, slot)) = pool.servers.iter().find_map(other).zip(pool.slots.first()) {
+                let warning = format!(
+                    "a resize of the pool {other:?} would sweep away keys of {:?}, as they share a server",
+                    pool.name
+                );
+                self.shapes[slot.0].origin.warn(warning);
             }
         }
     }

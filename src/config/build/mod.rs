@@ -53,6 +53,7 @@ pub fn plan(document: Json, settings: &Settings, files: &mut Files, report: &Rc<
     };
     let root = builder.document(&Item::new(document.clone(), report))?;
     builder.lint(root);
+    builder.warn_of_shared_servers();
     builder.note_gaps(root);
     let mut pools: Vec<_> = builder.pools.values().map(|pool| pool.summary()).collect();
     for node in builder.nodes.iter().filter(|_| !settings.in_force.is_empty()) {

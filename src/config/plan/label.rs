@@ -20,6 +20,7 @@ impl Plan {
             Node::Failover(failover) => {
                 failover.cap.map_or(name.into(), |cap| format!("{name} (fallback items last {cap} s)"))
             }
+            Node::LocalCache(cache) => format!("{name} (values last {} ms)", cache.ttl.as_millis()),
             Node::Error(error) => format!("{name} ({})", error.message),
             _ => name.into(),
         }

@@ -61,7 +61,10 @@ pub struct Plan {
 impl Plan {
     /// Whether the proxy keeps items of its own on the servers, which no client may touch.
     pub fn reserves_keys(&self) -> bool {
-        !self.shared_journal.is_empty() || self.placements.iter().any(|pool| pool.resize.is_some())
+        let refills = |node: &Node| matches!(node, Node::Replica(replica) if replica.refill);
+        !self.shared_journal.is_empty()
+            || self.nodes.iter().any(refills)
+            || self.placements.iter().any(|pool| pool.resize.is_some())
     }
 }
 

@@ -35,6 +35,7 @@ pub enum Node {
     LatencyInjection(LatencyInjection),
     Lease(Lease),
     LoadBalancer(LoadBalancer),
+    LocalCache(LocalCache),
     Logging(NodeId),
     Migrate(Migrate),
     MissFailover(MissFailover),
@@ -47,6 +48,7 @@ pub enum Node {
     Random(Vec<NodeId>),
     RateLimit(RateLimit),
     RemoteMarker(RemoteMarker),
+    Replica(Replica),
     Resize(Resize),
     ResizeReplica(ResizeReplica),
     Root(Root),
@@ -219,6 +221,16 @@ pub enum Balance {
 }
 
 #[derive(Clone, Debug)]
+pub struct LocalCache {
+    pub child: NodeId,
+    /// At least a millisecond.
+    pub ttl: Duration,
+    pub max_bytes: usize,
+    /// No other node of any plan has it.
+    pub serial: u64,
+}
+
+#[derive(Clone, Debug)]
 pub struct Migrate {
     pub from: NodeId,
     pub to: NodeId,
@@ -302,6 +314,14 @@ pub struct RemoteMarker {
     pub primary: Option<NodeId>,
     pub marker_prefix: String,
     pub marker_ttl: u32,
+}
+
+#[derive(Clone, Debug)]
+pub struct Replica {
+    /// At least two, each with a hash of its name that is the same in any order.
+    pub children: Vec<(NodeId, u64)>,
+    pub prefers_nearest: bool,
+    pub refill: bool,
 }
 
 /// A `PoolRoute` while its keys move.

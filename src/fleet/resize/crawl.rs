@@ -4,7 +4,8 @@
 //! step 3, each old owner's small items are *carried* over, so that no lock or counter is lost for want of a read.
 //! One sidecar does each server, and leaves a mark there for the others.
 
-use std::sync::Arc;
+use std::pin::pin;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot};
@@ -20,12 +21,17 @@ use crate::protocol::{Cause, Failure, Key, Ttl};
 /// Seconds for which a sidecar that has died keeps the others from the job.
 const CLAIMED_FOR: u32 = 10;
 const RENEW_EVERY: Duration = Duration::from_secs(2);
+/// A server says nothing while it passes over empty buckets and dead items.
+const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 const MARKED_FOR: u32 = 86_400;
 const DONE: &[u8] = b"done";
 /// Keys that are deleted or carried at once.
 const BATCH: usize = 128;
 /// A value of up to 256 bytes, and the most that memcached adds to it and its key.
 const SMALL_ITEM: usize = 256 + 67;
+
+/// Tells the claims of this process from those of others, so that it can take up a job that it has dropped.
+static CLAIM: LazyLock<String> = LazyLock::new(|| format!("{:016x}", fastrand::u64(..)));
 
 const UNKNOWN: Failure = Failure::fixed(Cause::Local, "it is not in the routes yet");
 pub const CLAIMED: Failure = Failure::fixed(Cause::Local, "another sidecar is at work on it");
@@ -63,9 +69,11 @@ impl Crawl<'_> {
         let mut control = greet(&known, server).await?;
         let job = if self.job == Job::Sweep { "swept" } else { "carried" };
         let mark = self.store.key(&server.address, &format!(":{}:{job}", self.number));
-        let claim = [Command::Add(mark.clone(), "begun".into(), CLAIMED_FOR), Command::Get(mark.clone())];
+        let claim = [Command::Add(mark.clone(), CLAIM.clone().into(), CLAIMED_FOR), Command::Get(mark.clone())];
         // A server with no room for a mark is gone through all the same.
-        if let [Answer::No, Answer::Item(state, _)] = &control.direct.run(&claim).await?[..] {
+        if let [Answer::No, Answer::Item(state, _)] = &control.direct.run(&claim).await?[..]
+            && state != CLAIM.as_bytes()
+        {
             return if state == DONE { Ok(()) } else { Err(CLAIMED) };
         }
         let outcome = match self.go_through(server, &mut control, &mark).await {
@@ -86,9 +94,21 @@ impl Crawl<'_> {
         if !control.profile.is_memcached {
             return Err(Stop::Refused(NOT_MEMCACHED));
         }
-        let mut listing = Listing::new(Direct::open(server, self.store.servers.settings()).await?.0);
+        let patient = config::Server { timeout: LONGEST_SILENCE, ..server.clone() };
+        let mut listing = Listing::new(Direct::open(&patient, self.store.servers.settings()).await?.0);
         let (mut count, mut renewed, mut rested) = (0, Instant::now(), Instant::now());
-        while let Some(items) = listing.next().await? {
+        loop {
+            let mut next = pin!(listing.next());
+            let items = loop {
+                if renewed.elapsed() >= RENEW_EVERY {
+                    control.direct.one(Command::Expire(mark.into(), CLAIMED_FOR)).await?;
+                    (renewed, rested) = (Instant::now(), Instant::now());
+                }
+                if let Ok(items) = tokio::time::timeout(RENEW_EVERY, &mut next).await {
+                    break items?;
+                }
+            };
+            let Some(items) = items else { return Ok(count) };
             let keys: Vec<_> = items.into_iter().filter_map(|item| self.chosen(item, server)).collect();
             for batch in keys.chunks(BATCH) {
                 self.act(batch, control).await?;
@@ -96,12 +116,7 @@ impl Crawl<'_> {
             }
             rest(&mut rested).await;
             count += keys.len();
-            if renewed.elapsed() > RENEW_EVERY {
-                control.direct.one(Command::Expire(mark.into(), CLAIMED_FOR)).await?;
-                renewed = Instant::now();
-            }
         }
-        Ok(count)
     }
 
     /// The key and the length of its routing prefix, if the job concerns it.

@@ -226,9 +226,11 @@ impl Keeper {
 
     pub fn snapshot(&self, moving: f64) -> ResizeSnapshot {
         let (record, now, pool) = (self.record(), now(), self.store.pool.clone());
+        let proposed = self.written.lock().proposal.placement.clone();
+        let has_next = proposed.is_known() && record.as_ref().is_some_and(|record| record.placement != proposed);
         let Some((record, (old, times))) = record.as_ref().and_then(|record| Some((record, record.running(now)?)))
         else {
-            return ResizeSnapshot { pool, ..ResizeSnapshot::default() };
+            return ResizeSnapshot { pool, has_next, ..ResizeSnapshot::default() };
         };
         let is_late = match times.swept {
             None => now > times.known_by,
@@ -242,7 +244,7 @@ impl Keeper {
             leaving: old.servers_not_in(&record.placement).iter().map(Address::to_string).collect(),
             held_up_by: is_late
                 .then(|| self.trouble.lock().clone().unwrap_or("going through the servers' keys".into())),
-            has_next: self.written.lock().proposal.placement != record.placement,
+            has_next,
         }
     }
 }

@@ -10,6 +10,8 @@ use crate::config::{InForce, Placement, ResizeTimes, Step};
 
 const NEVER: u64 = u64::MAX / 2;
 const LONGEST_NOTICE: u64 = 4000;
+/// For how long after a change a file that is older than it does not undo it. It has most likely yet to be replaced.
+const OLD_FILE_WAITS: u64 = 3_600_000;
 
 pub fn now() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
@@ -94,6 +96,8 @@ pub struct Proposal {
     pub times: ResizeTimes,
     /// When the file or DNS changed to it, or 0 if the process started with it.
     pub changed: u64,
+    /// When the process started.
+    pub started: u64,
     /// Since when the file has asked for something other than the record has.
     pub waiting_since: u64,
 }
@@ -149,17 +153,30 @@ impl Record {
             let change = (*old != proposal.placement).then(|| (old.clone(), times));
             Record { number: now.max(self.number + 1), written: now, placement: proposal.placement.clone(), change }
         };
+        let is_old_file = |old: &Arc<Placement>| *old == proposal.placement && proposal.changed <= self.written;
         let Some((old, times)) = self.running(now) else {
-            // Just after a change all sidecars still poll often, so the time that this one has waited counts.
-            let is_watched = self.change.as_ref().is_some_and(|(_, times)| now < times.end() + times.skew_ms / 2);
-            return Some(from(&self.placement, if is_watched { proposal.waiting_since } else { now } + skew_ms));
+            return match &self.change {
+                Some((old, times))
+                    if is_old_file(old) && proposal.started <= self.written && now < times.end() + OLD_FILE_WAITS =>
+                {
+                    None
+                }
+                // Just after a change all sidecars still poll often, so the time that this one has waited counts.
+                Some((_, times)) if now < times.end() + times.skew_ms / 2 => {
+                    Some(from(&self.placement, (proposal.waiting_since + skew_ms).max(now + times.notice())))
+                }
+                _ => Some(from(&self.placement, now + skew_ms)),
+            };
         };
-        // A file that is older than the change has most likely yet to be replaced.
-        let is_newer = proposal.changed > self.written || times.swept.is_none() && now > times.known_by + skew_ms;
+        // A sidecar that has only just started may be one of the last with the old file.
+        let is_stuck = times.swept.is_none() && now > times.known_by + skew_ms;
+        let is_newer =
+            proposal.changed > self.written || is_stuck && (proposal.started > self.written || !is_old_file(old));
         if is_newer && now + times.notice() <= times.step_2() {
             return Some(from(old, times.known_by.max(now + times.notice())));
         }
         let hurried = Timetable { hurried: Some(now), ..*times };
-        (is_gone && times.hurried.is_none()).then(|| Record { change: Some((old.clone(), hurried)), ..self.clone() })
+        (is_gone && !is_old_file(old) && times.hurried.is_none())
+            .then(|| Record { change: Some((old.clone(), hurried)), ..self.clone() })
     }
 }

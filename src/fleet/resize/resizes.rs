@@ -28,6 +28,7 @@ pub struct Resizes {
     carrier: mpsc::Sender<Carry>,
     pools: Mutex<BTreeMap<String, Pool>>,
     news: Arc<Notify>,
+    started: u64,
 }
 
 struct Pool {
@@ -40,7 +41,7 @@ struct Pool {
 
 impl Resizes {
     pub fn new(servers: Arc<Servers>, carrier: mpsc::Sender<Carry>) -> Resizes {
-        Resizes { servers, carrier, pools: Mutex::default(), news: Arc::default() }
+        Resizes { servers, carrier, pools: Mutex::default(), news: Arc::default(), started: now() }
     }
 
     /// Takes up a plan that goes by the file alone. Returns when each pool that has changed has been to its servers.
@@ -75,7 +76,13 @@ impl Resizes {
     ) -> Option<Arc<Keeper>> {
         let changed = if previous.is_some() { now() } else { 0 };
         let mut written = Written {
-            proposal: Proposal { placement: pool.placement.clone(), times, changed, waiting_since: u64::MAX },
+            proposal: Proposal {
+                placement: pool.placement.clone(),
+                times,
+                changed,
+                started: self.started,
+                waiting_since: u64::MAX,
+            },
             servers: pool.servers.iter().map(|&id| plan[id].clone()).collect(),
             keep_routing_prefix: pool.keep_routing_prefix,
         };

@@ -21,7 +21,7 @@ fn placed(function: &str, ports: &[u16]) -> Arc<Placement> {
 
 fn proposal(ports: &[u16], changed: u64) -> Proposal {
     let times = ResizeTimes { skew: Duration::from_secs(120), warm: Duration::from_secs(300) };
-    Proposal { placement: placed("Ring", ports), times, changed, waiting_since: changed }
+    Proposal { placement: placed("Ring", ports), times, changed, started: 0, waiting_since: changed }
 }
 
 fn with(mut record: Record, edit: impl FnOnce(&mut Timetable)) -> Record {
@@ -67,6 +67,11 @@ fn a_second_change_replaces_the_first_in_step_1_and_waits_for_it_later() {
 #[test]
 fn a_sidecar_whose_file_is_older_than_the_change_does_not_undo_it() {
     assert_eq!(growing().amended(&proposal(&[1, 2], 0), false, at(60)), None);
+    let (record, old_file) = (with(growing(), |times| times.carried = Some(at(280))), proposal(&[1, 2], 0));
+    assert!([130, 540, 4000].iter().all(|&seconds| record.amended(&old_file, true, at(seconds)).is_none()));
+    assert!(record.amended(&old_file, false, at(4200)).is_some());
+    assert!(record.amended(&Proposal { started: at(600), ..old_file }, false, at(600)).is_some());
+    assert!(record.amended(&proposal(&[1, 2], at(300)), false, at(540)).is_some());
 }
 
 #[test]

@@ -2,5 +2,6 @@
 
 pub mod l1l2;
 pub mod lease;
+mod local;
 pub mod remote_marker;
 pub mod warm_up;

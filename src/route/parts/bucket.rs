@@ -15,7 +15,12 @@ impl Bucket {
     }
 
     pub fn take(&mut self) -> bool {
-        let enough = self.tokens >= 1.0;
+        self.take_above(0.0)
+    }
+
+    /// Takes one, if that leaves so many.
+    pub fn take_above(&mut self, reserve: f64) -> bool {
+        let enough = self.tokens >= reserve + 1.0;
         self.tokens -= f64::from(enough);
         enough
     }

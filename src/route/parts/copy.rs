@@ -4,17 +4,14 @@
 //! was seen. A change reaches the source before the target. So either the copy has the change in it, or the
 //! change finds the copy, or its placeholder, on the target.
 
-use std::time::Duration;
-
 use crate::protocol::translate::is_hidden;
-use crate::protocol::{Code, Flags, Item, Op, Reply, Request, Ttl};
+use crate::protocol::{Cause, Code, Failure, Flags, Item, Op, Reply, Request, Ttl};
 use crate::route::handle::Handle;
 
 /// Seconds. A copy that takes longer fails.
 const LEASE: i32 = 4;
-/// The shared journal's bound. A source that another sidecar may owe a delete is read only this long after the look at
-/// the target, or the copy would outlast that delete.
-pub const DEBTS_KNOWN_WITHIN: Duration = Duration::from_secs(1);
+
+const NO_CAS: Failure = Failure::fixed(Cause::Declined, "the server runs without CAS");
 
 /// What a child has under a key.
 #[derive(Clone, PartialEq)]
@@ -86,8 +83,11 @@ impl Place<'_> {
         self.child.ask(self.step(Op::Md, Flags::default().with(b'C', cas))).await
     }
 
-    async fn store_for(self, item: &Item, ttl: Ttl, seen: &Found) -> Reply {
+    pub async fn store_for(self, item: &Item, ttl: Ttl, seen: &Found) -> Reply {
         let Some(cas) = seen.cas() else { return Reply::MISS };
+        if cas == 0 {
+            return NO_CAS.into();
+        }
         let flags = Flags::default().with(b'C', cas).with(b'F', item.client_flags()).with(b'T', ttl.0);
         self.child.ask(Request { value: item.value(), ..self.step(Op::Ms, flags) }).await
     }
@@ -115,9 +115,16 @@ pub async fn read_past_placeholders(child: &Handle, request: &Request) -> Reply 
         // A flag has it sent as `mg`, which tells a placeholder at the first look.
         read.meta.set(b'f', b"");
     }
-    let shows_size = read.meta.has(b'v') || read.meta.has(b's');
-    match child.ask(read).await {
-        Reply::Meta(meta) if request.op == Op::Mg && (is_hidden(&meta) || !shows_size && meta.has(b'Z')) => Reply::MISS,
+    past_placeholders(request, child.ask(read).await)
+}
+
+/// Takes the placeholder in the reply to an `mg` for a miss.
+pub fn past_placeholders(request: &Request, reply: Reply) -> Reply {
+    let shows_size = || request.meta.has(b'v') || request.meta.has(b's');
+    match reply {
+        Reply::Meta(meta) if request.op == Op::Mg && (is_hidden(&meta) || meta.has(b'Z') && !shows_size()) => {
+            Reply::MISS
+        }
         reply => reply,
     }
 }

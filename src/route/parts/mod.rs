@@ -2,7 +2,10 @@
 
 pub mod bucket;
 pub mod copy;
+pub mod effect;
 pub mod fan_out;
+pub mod hold_off;
+pub mod local_cache;
 pub mod misses;
 pub mod outdated;
 pub mod purge;

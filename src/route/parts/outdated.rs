@@ -5,7 +5,9 @@
 
 use std::rc::Rc;
 
-use super::purge::{Reached, finish_deletes};
+use futures::FutureExt;
+
+use super::purge::Deletes;
 use crate::backend::ReplyTo;
 use crate::protocol::{Class, Key, Op, Reply, Request};
 use crate::route::handle::{Handle, Hop, When};
@@ -43,16 +45,16 @@ pub fn send(hops: Vec<Hop>, to: ReplyTo) {
 
 /// For a change that has been made along the first hop.
 pub async fn remove(hops: &[Hop]) -> Result<(), Reply> {
-    let (taken, mut first, mut then) = (&hops[0], Vec::new(), Vec::new());
+    let (taken, mut deletes) = (&hops[0], Deletes::default());
     for Hop { child, request, .. } in &hops[1..] {
-        child.reach(request, &mut |Reached { server, key, gets_copies, .. }| match gets_copies {
+        child.reach(request, &mut |reached| {
             // Children may share a server, and the new value must stay.
-            _ if taken.child.reaches(&taken.request, server, &key) => {}
-            true => then.push((server.twin(), key)),
-            false => first.push(remove_copy(server, key, request)),
+            if !taken.child.reaches(&taken.request, reached.server, &reached.key) {
+                deletes.add(reached, |server, key| remove_copy(server, key, request).boxed_local());
+            }
         });
     }
-    finish_deletes(first, then).await
+    deletes.finish().await
 }
 
 fn remove_copy(server: &Leaf, key: Key, change: &Rc<Request>) -> impl Future<Output = Reply> + use<> {

@@ -2,11 +2,13 @@
 
 use std::rc::Rc;
 
-use futures::future::join_all;
+use futures::FutureExt;
+use futures::future::{LocalBoxFuture, join_all};
 
+use super::hold_off::{self, Source};
 use crate::backend::ReplyTo;
 use crate::protocol::{Cause, Key, Reply, Request};
-use crate::route::handle::{Handle, When};
+use crate::route::handle::{Copies, Handle, When};
 use crate::route::leaf::Leaf;
 
 /// A server that a request could reach.
@@ -18,8 +20,8 @@ pub struct Reached<'a> {
     pub at_once: bool,
     /// Whether only a copy that it has outdated is removed there.
     pub is_outdated: bool,
-    /// Whether it can get a copy from another of these servers, and so is cleared after them.
-    pub gets_copies: bool,
+    /// Whether it can get a copy from another of these servers.
+    pub gets_copies: Copies,
 }
 
 impl Handle {
@@ -31,14 +33,17 @@ impl Handle {
                 key: server.key_of(request),
                 at_once,
                 is_outdated: false,
-                gets_copies: false,
+                gets_copies: Copies::None,
             });
         }
         for (index, hop) in self.route.hops(request).into_iter().enumerate() {
             let at_once = at_once && !matches!(hop.when, When::AfterFailure | When::AfterMiss);
             hop.child.reach(&hop.request, &mut |below| {
                 let is_outdated = below.is_outdated || hop.when == When::Outdated;
-                let gets_copies = below.gets_copies || index > 0 && self.route.copies_from_first_hop();
+                let gets_copies = match self.route.copies() {
+                    Copies::FromTheFirst if index == 0 => below.gets_copies,
+                    copies => copies.max(below.gets_copies),
+                };
                 visit(Reached { at_once: at_once && below.at_once, is_outdated, gets_copies, ..below })
             });
         }
@@ -72,22 +77,50 @@ pub async fn purge_sparing<'a>(
     children: impl IntoIterator<Item = &'a Handle>,
     request: &Rc<Request>,
 ) -> Result<(), Reply> {
-    let (mut first, mut then) = (Vec::new(), Vec::new());
+    let mut deletes = Deletes::default();
     for child in children {
-        child.reach(request, &mut |Reached { server, key, is_outdated, gets_copies, .. }| match gets_copies {
-            _ if is_outdated && taken.is_some_and(|taken| taken.reaches(request, server, &key)) => {}
-            true => then.push((server.twin(), key)),
-            false => first.push(delete_on(server, key)),
+        child.reach(request, &mut |reached| {
+            if !(reached.is_outdated && taken.is_some_and(|taken| taken.reaches(request, reached.server, &reached.key)))
+            {
+                deletes.add(reached, |server, key| delete_on(server, key).boxed_local());
+            }
         });
     }
-    finish_deletes(first, then).await
+    deletes.finish().await
 }
 
-/// Waits for the `first` deletes, and `then` sends the others.
-pub async fn finish_deletes(first: Vec<impl Future<Output = Reply>>, then: Vec<(Leaf, Key)>) -> Result<(), Reply> {
-    let mut replies = join_all(first).await;
-    replies.extend(join_all(then.into_iter().map(|(server, key)| delete_on(&server, key))).await);
-    unrecorded(&replies)
+/// Deletes of one key on several servers, in an order that no copy between them outlasts.
+#[derive(Default)]
+pub struct Deletes {
+    sent: Vec<LocalBoxFuture<'static, Reply>>,
+    /// Those that get copies, each with whether it has yet to be sent its delete.
+    targets: Vec<(Leaf, Key, bool)>,
+}
+
+impl Deletes {
+    /// `plain` is the way to clear a server that gets no copies.
+    pub fn add(&mut self, reached: Reached, plain: impl FnOnce(&Leaf, Key) -> LocalBoxFuture<'static, Reply>) {
+        let Reached { server, key, gets_copies, .. } = reached;
+        match gets_copies {
+            Copies::None => return self.sent.push(plain(server, key)),
+            Copies::FromTheFirst => {}
+            Copies::FromAny => {
+                hold_off::put(&server.link, &key, Source::Changing);
+                self.sent.push(delete_on(server, key.clone()).boxed_local());
+            }
+        }
+        self.targets.push((server.twin(), key, gets_copies == Copies::FromTheFirst));
+    }
+
+    pub async fn finish(self) -> Result<(), Reply> {
+        let mut replies = join_all(self.sent).await;
+        if replies.contains(&Reply::Owed) {
+            self.targets.iter().for_each(|(server, key, _)| hold_off::put(&server.link, key, Source::Owed));
+        }
+        let last = self.targets.into_iter().filter(|(.., is_unsent)| *is_unsent);
+        replies.extend(join_all(last.map(|(server, key, _)| delete_on(&server, key))).await);
+        unrecorded(&replies)
+    }
 }
 
 fn delete_on(server: &Leaf, key: Key) -> impl Future<Output = Reply> + use<> {

@@ -2,3 +2,4 @@
 
 pub mod all;
 pub mod key_split;
+mod replica;

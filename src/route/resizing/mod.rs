@@ -1,6 +1,5 @@
 //! A pool with `resize`, while its placement changes. `docs/resizing.md` has the steps.
 
-mod effect;
 mod lock;
 mod moving;
 mod owner;

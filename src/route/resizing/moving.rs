@@ -6,14 +6,15 @@
 
 use std::rc::Rc;
 
-use super::effect::{self, found_nothing, without_creating};
 use super::lock::Lock;
 use super::owner::Owner;
 use crate::backend::ReplyTo;
 use crate::metrics::Event;
 use crate::protocol::{Cause, Class, Failure, Item, Reply, Request, Status};
 use crate::route::context::Context;
-use crate::route::parts::copy::{DEBTS_KNOWN_WITHIN, Found, Place, read_past_placeholders};
+use crate::route::parts::copy::{Found, Place, read_past_placeholders};
+use crate::route::parts::effect::{self, found_nothing, without_creating};
+use crate::route::parts::hold_off::{self, Source};
 use crate::route::parts::purge::purge;
 use crate::route::parts::tag::Tag;
 
@@ -45,7 +46,7 @@ impl Moving<'_> {
         let mut first = Reply::MISS;
         if self.is_copying {
             // So that the `cas` which follows finds the item that gave the token.
-            if read.wants_cas() && !self.old.link.may_be_owed() {
+            if read.wants_cas() {
                 self.hand_over().await.ok();
             }
             first = read_past_placeholders(&self.new.route, read).await;
@@ -58,7 +59,7 @@ impl Moving<'_> {
             if self.is_copying {
                 self.context.counters.count(Event::OldOwnerHit);
             }
-            if self.is_copying && !first.is_error() && !self.old.link.may_be_owed() {
+            if self.is_copying && !first.is_error() {
                 self.carry_over().await.ok();
             }
             old.map_cas(|cas| old_owners_tag().flip(cas));
@@ -75,12 +76,16 @@ impl Moving<'_> {
     pub async fn take_lease(&self) -> Result<Reply, Reply> {
         let plain = without_creating(self.request);
         let reply = if plain.only_looks() { self.read(&plain).await } else { self.change(&plain).await? };
-        Ok(if found_nothing(&reply) { self.owners()[0].route.ask(self.request.clone()).await } else { reply })
+        Ok(match found_nothing(&reply) {
+            true if self.is_copying => self.new.route.ask(self.request.clone()).await,
+            true => self.ask_old(self.request).await,
+            false => reply,
+        })
     }
 
     /// Only the owner that gave the token accepts it, and any change has voided the placeholders of both.
     pub async fn fill(&self) -> Reply {
-        let [first, second] = self.owners();
+        let [first, second] = if self.is_copying { [self.new, self.old] } else { [self.old, self.new] };
         match first.route.ask(self.request.clone()).await {
             reply if reply.is_not_stored() => second.route.ask(self.request.clone()).await,
             reply => reply,
@@ -143,6 +148,8 @@ impl Moving<'_> {
                         self.context.counters.count(Event::OldOwnerHit);
                     }
                     match self.place(self.old).delete_if(item.cas()).await {
+                        // Other sidecars may still find it there.
+                        Reply::Owed => return Err(Failure::DOWN.into()),
                         reply if reply.is_error() => return Err(reply),
                         reply if !reply.is_exists() => return Ok(true),
                         _ => {}
@@ -159,6 +166,10 @@ impl Moving<'_> {
     async fn old_has_it(&self) -> Result<bool, Reply> {
         let (old, is_news) = (self.place(self.old), !matches!(self.request.op.class(), Class::Read | Class::Touch));
         match old.look().await? {
+            // It is a meta client's own lease, which it is filling or giving up.
+            Found::Placeholder { cas, .. } if self.request.meta.unsigned(b'C') == Some(old_owners_tag().flip(cas)) => {
+                Ok(true)
+            }
             lease @ Found::Placeholder { .. } if is_news => Ok(!old.void(&lease).await?),
             found => Ok(found.is_item()),
         }
@@ -167,10 +178,7 @@ impl Moving<'_> {
     /// `new` is what the new owner has just been seen to have.
     async fn copy(&self, new: &Found) -> Result<Copied, Reply> {
         let target = self.place(self.new);
-        if self.old.link.may_be_owed() {
-            tokio::time::sleep(DEBTS_KNOWN_WITHIN).await;
-        }
-        let item = match self.place(self.old).fetch().await {
+        let item = match self.source().await {
             Ok(Found::Item(item)) => item,
             other => {
                 target.give_up(new).await;
@@ -185,22 +193,28 @@ impl Moving<'_> {
         }
     }
 
+    /// The old owner's item, unless some sidecar owes it a delete. That is then delivered here.
+    async fn source(&self) -> Result<Found, Reply> {
+        let (old, marker) = (self.place(self.old), hold_off::is_there(&self.new.link, &self.request.key, Source::Owed));
+        match futures::future::try_join(marker, old.fetch()).await? {
+            (true, outdated @ Found::Item(_)) => old.void(&outdated).await.map(|_| Found::Nothing),
+            (_, found) => Ok(found),
+        }
+    }
+
     /// Makes the change on the old owner, and brings any copy up to date.
     async fn change_old(&self, request: &Rc<Request>) -> Result<Reply, Reply> {
         let before = match self.place(self.new).look().await {
             Err(failure) if !request.is_plain_set() => return Err(failure),
             before => before,
         };
-        let (mut tagged, (to, reply)) = (request.clone(), ReplyTo::future());
-        let to = old_owners_tag().apply(&mut tagged, to);
-        self.old.route.send(tagged, to);
-        let reply = reply.await;
+        let reply = self.ask_old(request).await;
         let is_refused_set = request.replaces_value() && reply.is_declined();
         if found_nothing(&reply) || reply.is_exists() || reply.is_error() && !is_refused_set {
             return Ok(reply);
         }
         let is_current = match before {
-            Ok(before) if !effect::removes(request, &reply) => self.refresh(&before).await,
+            Ok(before) if !effect::removes(request) && !is_refused_set => self.refresh(&before).await,
             _ => Ok(false),
         };
         match is_current {
@@ -237,13 +251,15 @@ impl Moving<'_> {
         Ok(true)
     }
 
-    fn place<'p>(&'p self, owner: &'p Owner) -> Place<'p> {
-        owner.place(self.request)
+    fn ask_old(&self, request: &Rc<Request>) -> impl Future<Output = Reply> + use<> {
+        let (mut tagged, (to, reply)) = (request.clone(), ReplyTo::future());
+        let to = old_owners_tag().apply(&mut tagged, to);
+        self.old.route.send(tagged, to);
+        reply
     }
 
-    /// The one that this step reads comes first.
-    fn owners(&self) -> [&Owner; 2] {
-        if self.is_copying { [self.new, self.old] } else { [self.old, self.new] }
+    fn place<'p>(&'p self, owner: &'p Owner) -> Place<'p> {
+        owner.place(self.request)
     }
 }
 

@@ -6,7 +6,6 @@ use crate::backend::Link;
 use crate::config::node::Owners;
 use crate::config::{Node, ServerId};
 use crate::protocol::Request;
-use crate::protocol::server::Dialect;
 use crate::route::builder::Builder;
 use crate::route::handle::Handle;
 use crate::route::parts::copy::Place;
@@ -34,10 +33,5 @@ impl Owner {
 
     pub fn place<'a>(&'a self, request: &'a Request) -> Place<'a> {
         Place { child: &self.bare, request }
-    }
-
-    /// A copy is only safe with the meta commands and CAS.
-    pub fn can_copy(&self) -> bool {
-        self.link.is_known_to(|server| server.lacks_cas || server.dialect == Dialect::Text) != Some(true)
     }
 }

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use futures::future::ready;
 
-use super::effect;
 use super::lock::Lock;
 use super::moving::Moving;
 use super::owner::Owner;
@@ -16,8 +15,10 @@ use crate::protocol::{Cause, Class, Failure, Op, PlainRead, Reply, Request};
 use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::context::Context;
-use crate::route::handle::{FirstServer, Hop, Route, When};
-use crate::route::parts::purge::{best_delete, outright, purge};
+use crate::route::handle::{Copies, FirstServer, Hop, Route, When};
+use crate::route::parts::effect::{self, changes};
+use crate::route::parts::hold_off::{self, Source};
+use crate::route::parts::purge::{best_delete, outright, purge, unrecorded};
 
 const TOO_EARLY: Failure = Failure::fixed(Cause::Local, "the pool is not in step 2");
 
@@ -58,8 +59,8 @@ impl Resize {
     }
 
     /// Whether a key's item passes from one owner to the other in this step, or in a neighbouring sidecar's.
-    fn copies(&self, [old, new]: [&Owner; 2]) -> bool {
-        matches!(self.step, Step::OldOwner | Step::Copying) && old.can_copy() && new.can_copy()
+    fn passes_items(&self, [old, new]: [&Owner; 2]) -> bool {
+        matches!(self.step, Step::OldOwner | Step::Copying) && old.link.can_copy() && new.link.can_copy()
     }
 
     /// The owner that has the command to itself, if the other has no part in it.
@@ -68,7 +69,7 @@ impl Resize {
             _ if old.id == new.id => Some(new),
             // Nobody reads the new owner yet, and one that was named by mistake must not run up debts.
             Step::Sweeping if !new.link.is_up() => Some(old),
-            _ if changes || self.copies(owners) => None,
+            _ if changes || self.passes_items(owners) => None,
             Step::Sweeping | Step::OldOwner => Some(old),
             Step::Copying | Step::NewOwner => Some(new),
         }
@@ -88,12 +89,12 @@ impl Resize {
         let (moving, owners @ [old, new]) = (self.moving(&request), self.owners(request.key.routing_part()));
         if request.op.class() == Class::Delete && !request.is_conditional() {
             // A delete is never turned away, so without the lock it goes on all the same.
-            let _lock = if self.copies(owners) { Lock::take(&new.link, &request).await.ok() } else { None };
+            let _lock = if self.passes_items(owners) { Lock::take(&new.link, &request).await.ok() } else { None };
             let delete = outright(&request);
-            let replies = [old.route.ask(delete.clone()).await, new.route.ask(delete).await];
+            let replies = [delete_old(owners, delete.clone()).await, new.route.ask(delete).await];
             return Ok(best_delete(replies.map(ready).into(), Reply::is_success).await);
         }
-        if self.copies(owners) {
+        if self.passes_items(owners) {
             let outcome = match request.op {
                 Op::LeaseSet => Ok(moving.fill().await),
                 _ if effect::takes_lease(&request) => moving.take_lease().await,
@@ -107,7 +108,7 @@ impl Resize {
             }
         }
         if self.step >= Step::Copying {
-            purge([&old.route], &request).await?;
+            unrecorded([&delete_old(owners, Rc::new(request.sibling_delete())).await])?;
             return Ok(new.route.ask(request).await);
         }
         let reply = old.route.ask(request.clone()).await;
@@ -115,9 +116,13 @@ impl Resize {
     }
 }
 
-/// Whether it can outdate a copy of the item.
-fn changes(request: &Request) -> bool {
-    !(request.only_looks() || matches!(request.op, Op::LeaseGet | Op::LeaseSet | Op::Metaget | Op::Me))
+/// The first half of a change that reaches both.
+async fn delete_old([old, new]: [&Owner; 2], delete: Rc<Request>) -> Reply {
+    let reply = old.route.ask(delete.clone()).await;
+    if reply == Reply::Owed {
+        hold_off::put(&new.link, &delete.key, Source::Owed);
+    }
+    reply
 }
 
 impl Route for Resize {
@@ -150,15 +155,15 @@ impl Route for Resize {
         self.only_owner(self.owners(request.key.routing_part()), changes(request)).is_some()
     }
 
-    fn copies_from_first_hop(&self) -> bool {
-        true
+    fn copies(&self) -> Copies {
+        Copies::FromTheFirst
     }
 
     fn carry_over(self: Rc<Self>, request: Rc<Request>, to: ReplyTo) {
         to.after(async move {
             let owners @ [old, new] = self.owners(request.key.routing_part());
             match self.step {
-                Step::Copying if old.id == new.id || !self.copies(owners) => Reply::MISS,
+                Step::Copying if old.id == new.id || !self.passes_items(owners) => Reply::MISS,
                 Step::Copying => self.moving(&request).carry_over().await.err().unwrap_or(Reply::MISS),
                 _ => TOO_EARLY.into(),
             }

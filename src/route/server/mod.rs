@@ -163,7 +163,7 @@ impl Route for Server {
 
     fn first_server(&self, read: &PlainRead<'_>, _client: u32) -> Option<FirstServer<'_>> {
         (!(self.traits.stale_values || self.traits.stands_in && read.wants_cas() || self.leaf.is_reserved(read.key)))
-            .then_some(FirstServer { server: &self.leaf, sees_misses: false })
+            .then_some(FirstServer { server: &self.leaf, sees_misses: false, cache: None })
     }
 
     fn hops(&self, _: &Rc<Request>) -> Vec<Hop> {

@@ -1,10 +1,11 @@
 //! Routes that move or guard cached data: warming, two levels, migration, leases, markers.
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use super::{Builder, Fields, Item};
 use crate::config::Node;
-use crate::config::node::{L1L2Cache, Lease, Migrate, RemoteMarker, WarmUp};
+use crate::config::node::{L1L2Cache, Lease, LocalCache, Migrate, RemoteMarker, WarmUp};
 
 fn seconds(fields: &Fields, name: &'static str, least: u32, default: u32) -> u32 {
     (fields.optional(name, |item| item.seconds(least))).unwrap_or(default)
@@ -30,6 +31,16 @@ pub fn l1_l2(builder: &mut Builder, fields: &Fields) -> Node {
         upgrade_ttl: upgrade_ttl.unwrap_or(0),
         negative_ttl: seconds(fields, "ncacheExptime", 0, 0),
         negative_period: period.unwrap_or(0),
+    })
+}
+
+pub fn local(builder: &mut Builder, fields: &Fields) -> Node {
+    static SERIAL: AtomicU64 = AtomicU64::new(0);
+    Node::LocalCache(LocalCache {
+        child: builder.child(fields, "child"),
+        ttl: fields.optional("ttl_ms", |item| item.milliseconds(1)).unwrap_or(Duration::from_secs(1)),
+        max_bytes: fields.optional("max_mb", |item| item.integer(1..=1_usize << 20)).unwrap_or(32) << 20,
+        serial: SERIAL.fetch_add(1, Ordering::Relaxed),
     })
 }
 

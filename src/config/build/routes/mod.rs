@@ -10,6 +10,7 @@ mod hash_fields;
 mod operation;
 mod placement;
 mod pool;
+mod replica;
 mod rewrite;
 mod shadow;
 
@@ -77,6 +78,7 @@ pub static ALL: &[RouteType] = {
         row("LatestRoute", CHILDREN, Form::Over(failover::latest)),
         row("LeaseRoute", Needs("child"), Form::Node(caching::lease)),
         row("LoadBalancerRoute", CHILDREN, Form::Over(choice::load_balancer)),
+        row("LocalCacheRoute", Needs("child"), Form::Node(caching::local)),
         row("LoggingRoute", Takes("target"), Form::Node(control::logging)),
         row("MigrateRoute", Never, Form::Node(caching::migrate)),
         row("MissFailoverRoute", CHILDREN, Form::Over(failover::on_miss)),
@@ -90,6 +92,7 @@ pub static ALL: &[RouteType] = {
         row("RandomRoute", CHILDREN, Form::Over(choice::random)),
         row("RateLimitRoute", Never, Form::Node(control::rate_limit)),
         row("RemoteMarkerRoute", Never, Form::Node(caching::remote_marker)),
+        row("ReplicaRoute", CHILDREN, Form::Over(replica::route)),
         row("RoutingGroupRoute", Never, Form::Node(operation::by_group)),
         row("ShadowRoute", Never, Form::List(shadow::route)),
         row("WarmUpRoute", Never, Form::Node(caching::warm_up)),
@@ -178,6 +181,8 @@ mod tests {
         let manual = concat!(
             include_str!("../../../../docs/routes.md"),
             include_str!("../../../../docs/leases.md"),
+            include_str!("../../../../docs/hot-keys.md"),
+            include_str!("../../../../docs/replicas.md"),
             include_str!("../../../../docs/regions.md")
         );
         let other_spellings = ["Pool", "PrefixPolicyRoute"];

@@ -1,4 +1,4 @@
-//! What a command does to a key, as far as a move has to know.
+//! What a command does to a key, as far as a route that keeps copies of it has to know.
 
 use std::rc::Rc;
 
@@ -36,11 +36,26 @@ pub fn found_nothing(reply: &Reply) -> bool {
     !(reply.is_success() || reply.is_exists() || reply.is_error() || *reply == Reply::Owed)
 }
 
-/// Whether the key may be absent because of it.
-pub fn removes(request: &Request, reply: &Reply) -> bool {
-    let has_own_ttl = request.op.class() != Class::Arithmetic && !request.extends_value() && !request.op.is_meta();
-    let ttl = request.meta.signed(b'T').map(Ttl).or(has_own_ttl.then_some(request.ttl));
+/// Whether it can outdate a copy of the item.
+pub fn changes(request: &Request) -> bool {
+    !(request.only_looks() || matches!(request.op, Op::LeaseGet | Op::LeaseSet | Op::Metaget | Op::Me))
+}
+
+/// Whether the key may be absent by the next look, if it succeeds.
+pub fn removes(request: &Request) -> bool {
+    request.op.class() == Class::Delete || new_ttl(request).is_some_and(is_about_to_expire)
+}
+
+pub fn removes_at_once(request: &Request) -> bool {
     request.op.class() == Class::Delete
-        || reply.is_declined()
-        || ttl.and_then(|ttl| ttl.remaining(unix_now())).is_some_and(|left| left <= ABOUT_TO_EXPIRE)
+        || new_ttl(request).and_then(|ttl| ttl.remaining(unix_now())).is_some_and(|left| left <= 0)
+}
+
+fn new_ttl(request: &Request) -> Option<Ttl> {
+    let has_own_ttl = request.op.class() != Class::Arithmetic && !request.extends_value() && !request.op.is_meta();
+    request.meta.signed(b'T').map(Ttl).or(has_own_ttl.then_some(request.ttl))
+}
+
+pub fn is_about_to_expire(ttl: Ttl) -> bool {
+    ttl.remaining(unix_now()).is_some_and(|left| left <= ABOUT_TO_EXPIRE)
 }

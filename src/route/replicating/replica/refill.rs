@@ -1,0 +1,80 @@
+//! Filling a replica that lacks a key from one that has it.
+//!
+//! Any replica may be the source, so no order of deletes would be safe. A delete leaves a [`hold_off`] marker instead.
+
+use std::rc::Rc;
+
+use futures::future::join_all;
+
+use super::replicas::{Replicas, can_copy, servers_of};
+use crate::metrics::Event;
+use crate::net;
+use crate::protocol::{Reply, Request, Ttl, unix_now};
+use crate::route::handle::Handle;
+use crate::route::parts::copy::{Found, Place};
+use crate::route::parts::effect::is_about_to_expire;
+use crate::route::parts::hold_off::{self, Source};
+
+/// For each route and worker. Beyond it, a key is filled at a later read.
+const MAX_IN_THE_BACKGROUND: usize = 4096;
+
+/// Keeps the key from being refilled into this replica for a while.
+pub fn hold_off(replicas: &Replicas, replica: &Handle, request: &Request, source: Source) {
+    if replicas.refill {
+        servers_of(replica, request).iter().for_each(|(link, key)| hold_off::put(link, key, source));
+    }
+}
+
+/// Says whether the target may have the key now.
+pub async fn from_any(replicas: &Replicas, target: &Handle, request: &Rc<Request>) -> bool {
+    let sources: Vec<_> =
+        replicas.children().filter(|child| child.id != target.id && can_copy(child, request)).collect();
+    let found = join_all(sources.iter().map(|child| Place { child, request }.look())).await;
+    match sources.iter().zip(found).find(|(_, found)| found.as_ref().is_ok_and(Found::is_item)) {
+        Some((source, _)) => fill(replicas, target, source, request).await == Ok(true),
+        None => false,
+    }
+}
+
+pub fn in_the_background(replicas: &Rc<Replicas>, target: &Handle, source: &Handle, request: &Rc<Request>) {
+    if replicas.refill && replicas.refilling.get() < MAX_IN_THE_BACKGROUND {
+        let (replicas, target, source, request) = (replicas.clone(), target.clone(), source.clone(), request.clone());
+        replicas.refilling.update(|count| count + 1);
+        net::spawn(async move {
+            fill(&replicas, &target, &source, &request).await.ok();
+            replicas.refilling.update(|count| count - 1);
+        });
+    }
+}
+
+async fn fill(replicas: &Replicas, target: &Handle, source: &Handle, request: &Rc<Request>) -> Result<bool, Reply> {
+    if !can_copy(target, request) || !can_copy(source, request) {
+        return Ok(false);
+    }
+    let place = Place { child: target, request };
+    let seen = place.lease().await?;
+    if !matches!(seen, Found::Placeholder { .. }) {
+        return Ok(seen.is_item());
+    }
+    let servers = servers_of(target, request);
+    let kinds = |(link, key)| [Source::Changing, Source::Owed].map(|source| hold_off::is_there(link, key, source));
+    let markers = join_all(servers.iter().map(|(link, key)| (link, key)).flat_map(kinds)).await;
+    let found = match markers.iter().all(|marker| *marker == Ok(false)) {
+        true => Place { child: source, request }.fetch().await.ok(),
+        false => None,
+    };
+    let Some(Found::Item(item)) =
+        found.filter(|found| !matches!(found, Found::Item(item) if is_about_to_expire(item.ttl())))
+    else {
+        place.give_up(&seen).await;
+        return Ok(false);
+    };
+    // memcached rounds lifetimes, and replicas that expire in turn would otherwise keep a key alive between them.
+    let now = unix_now();
+    let ttl = item.ttl().remaining(now).map_or(Ttl::FOREVER, |left| Ttl::lasting(left - 1, now));
+    let stored = place.store_for(&item, ttl, &seen).await;
+    if stored.is_success() {
+        replicas.context.counters.count(Event::Refill);
+    }
+    Ok(stored.is_success() || stored.is_exists())
+}
