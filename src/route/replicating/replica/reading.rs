@@ -165,9 +165,10 @@ impl Reading {
             return;
         }
         if reply.is_success() {
-            let lacks_it = |other: &&Try| {
-                other.state.get() == State::Missed
-                    || other.state.get() == State::Unasked && other.is_up() && other.may_lack_keys()
+            let lacks_it = |other: &&Try| match other.state.get() {
+                State::Missed => true,
+                State::Ended => false,
+                _ => other.is_up() && other.may_lack_keys(),
             };
             for other in read.tries.iter().filter(lacks_it) {
                 refill::in_the_background(&self.replicas, &other.replica, &each.replica, &read.request);
