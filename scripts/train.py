@@ -23,6 +23,7 @@ ROUTES = [
     {"type": "GutterRoute", "child": POOL, "gutter": "PoolRoute|gutter"},
     {"type": "PoolRoute", "pool": "main", "hash": "Ketama"},
     {"type": "PoolRoute", "pool": "main", "hash": "Ring"},
+    {"type": "LocalCacheRoute", "child": POOL},
 ]
 
 draw = random.Random(1)

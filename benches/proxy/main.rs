@@ -2,6 +2,7 @@
 //! method and the results. `ROUNDS` sets how many runs each median is taken from, and `PROXY`
 //! names another binary to measure.
 
+mod copies;
 mod cost;
 mod footprint;
 mod incast;
@@ -10,12 +11,15 @@ mod outage;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
-const SECTIONS: [(&str, fn()); 8] = [
+const SECTIONS: [(&str, fn()); 11] = [
     ("compare", cost::beside_twemproxy),
     ("features", cost::of_features),
     ("sockets", cost::of_client_sockets),
     ("scale", cost::at_scale),
     ("outage", outage::run),
+    ("local", copies::local_cache),
+    ("replicas", copies::frozen_replica),
+    ("sweep", copies::sweep),
     ("footprint", footprint::at_rest),
     ("soak", footprint::soak),
     ("incast", incast::run),

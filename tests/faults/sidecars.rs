@@ -32,7 +32,7 @@ fn stage(file: &str, timeout: &str) -> (Vec<Memcached>, Vec<Proxy>) {
 fn holds(file: &str, with_keys: usize, bound: Duration) {
     let ((mut servers, mut sidecars), done) = (stage(file, "--server-timeout=250"), &AtomicBool::new(false));
     let (entrances, seed, faults) =
-        (Vec::from_iter(sidecars.iter().map(|it| it.address.clone())), setting("SEED", 1), setting("FAULTS", 20));
+        (Vec::from_iter(sidecars.iter().map(|it| it.address.clone())), setting("SEED", 1), setting("FAULTS", 60) / 3);
     let histories: Vec<Vec<Event>> = std::thread::scope(|scope| {
         let style = |number| if number % 2 == 0 { Style::Paced } else { Style::PacedLeases };
         let start =
