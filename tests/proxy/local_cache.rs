@@ -148,3 +148,14 @@ fn the_status_page_marks_the_hot_keys_that_it_serves() {
         [json!(true), json!(false), json!(1)]
     );
 }
+
+#[test]
+fn over_transparent_leases_a_set_after_a_local_hit_is_no_late_fill() {
+    let leases = json!({"type": "LeaseRoute", "child": "PoolRoute|all", "transparent": true, "wait_ms": 0});
+    let rig = Rig::start(1, &over(leases).to_string(), &[]);
+    let (mut first, mut second) = (rig.client(), rig.client());
+    assert_eq!(first.get("k"), None);
+    second.set("k", "old");
+    heat(&mut second, "k", "old");
+    assert_eq!(first.ask("get k|set k 0 0 3|new|get k"), "VALUE k 0 3|old|END|STORED|VALUE k 0 3|new|END");
+}

@@ -197,3 +197,40 @@ fn a_value_that_is_owed_a_delete_is_not_copied_back() {
     rig.restore(1);
     assert_eq!((client.holding(&keys, "old"), other.metric("replica_refills_total")), (0, 0));
 }
+
+#[test]
+fn a_counter_that_many_increment_at_once_goes_on_after_its_decider_has_restarted() {
+    let (mut rig, keys) = (rig(2, &[]), keys("n", 50));
+    rig.client().set_all(&keys, "0");
+    restart(&mut rig, 0);
+    std::thread::scope(|scope| {
+        for (mut client, command) in (0..6).map(|_| rig.client()).zip(["incr K 1", "ma K v"].iter().cycle()) {
+            let lines = keys.iter().map(|key| command.replace('K', key)).collect::<Vec<_>>().join("|");
+            scope.spawn(move || client.ask(&lines));
+        }
+    });
+    rig.servers.iter().for_each(|server| assert_eq!(server.client().holding(&keys, "6"), 50));
+}
+
+#[test]
+fn a_lock_that_was_taken_again_during_its_deciders_outage_is_still_held_afterwards() {
+    let (rig, locks) = (rig(2, &[]), keys("lock", 20));
+    let (mut client, add) = (rig.client(), |key: &str| format!("add {key} 0 0 1|v"));
+    assert_eq!(client.count(&locks, |key| format!("{}|delete {key}", add(key)), "DELETED"), 20);
+    rig.cut(0);
+    assert_eq!(client.count(&locks, add, "STORED"), 20);
+    rig.restore(0);
+    wait_until("nothing is owed", || rig.owed(0) == 0);
+    assert_eq!(client.count(&locks, add, "STORED"), 0);
+}
+
+#[test]
+fn a_decider_that_fails_just_after_it_has_decided_takes_no_counter_with_it() {
+    let (rig, keys) = (rig(2, &[]), keys("n", 20));
+    let mut client = rig.client();
+    client.set_all(&keys, "1");
+    // The read of the outcome is the only request with these flags.
+    rig.wires[0].hang_up_at(" c f t u v");
+    keys.iter().for_each(|key| assert_eq!(client.ask(&format!("incr {key} 1")), "2"));
+    assert_eq!(rig.servers[1].client().holding(&keys, "2"), 20);
+}

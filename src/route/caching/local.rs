@@ -7,11 +7,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use crate::backend::ReplyTo;
-use crate::config::{NodeId, node};
+use crate::config::{Node, NodeId, node};
 use crate::metrics::Event;
 use crate::net;
 use crate::protocol::translate::{hit_for, is_hidden, needs_only_item, reply_with, revealing};
-use crate::protocol::{PlainRead, Reply, Request};
+use crate::protocol::{Flags, Op, PlainRead, Reply, Request};
 use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
 use crate::route::context::Context;
@@ -21,13 +21,22 @@ use crate::route::parts::local_cache::{Fetch, Fetched, LocalCache, Lookup};
 struct Local {
     child: Handle,
     cache: Arc<LocalCache>,
+    /// A refresh is then an `mg`, so that its miss takes no lease which nobody would fill.
+    gets_take_leases: bool,
     context: Rc<Context>,
 }
 
 impl Blueprint for node::LocalCache {
     fn build(&self, builder: &Builder) -> Rc<dyn Route> {
         let context = builder.context.clone();
-        Rc::new(Local { child: builder.child(self.child), cache: context.local_caches.of(self), context })
+        let gets_take_leases =
+            builder.plan.nodes.iter().any(|node| matches!(node, Node::Lease(lease) if lease.transparent));
+        Rc::new(Local {
+            child: builder.child(self.child),
+            cache: context.local_caches.of(self),
+            gets_take_leases,
+            context,
+        })
     }
 
     /// A read that is answered here would overtake a change that is on its way.
@@ -74,12 +83,20 @@ impl Route for Local {
         let lookup = self.cache.look(&request, net::now());
         let is_served = matches!(lookup, Lookup::Hit(..) | Lookup::Wait(_));
         self.context.counters.count(if is_served { Event::LocalHit } else { Event::LocalMiss });
+        if is_served {
+            // Under a transparent lease, a hit ends this client's miss.
+            self.context.misses.borrow_mut().remove(&request);
+        }
         match lookup {
             Lookup::Pass => self.child.send(request, to),
             Lookup::Fetch(fetch) => self.fetch(fetch, request, to),
             Lookup::Hit(item, refresh) => {
                 to.send(hit_for(&request, &item));
-                refresh.into_iter().for_each(|fetch| self.clone().fetch(fetch, request.clone(), ReplyTo::Nobody));
+                if let Some(fetch) = refresh {
+                    let meta = || Rc::new(Request { meta: Flags::of("v"), ..request.sibling(Op::Mg) });
+                    let read = if self.gets_take_leases && request.key.is_spellable() { meta() } else { request };
+                    self.fetch(fetch, read, ReplyTo::Nobody);
+                }
             }
             Lookup::Wait(fetched) => to.after(async move {
                 match fetched.await {

@@ -3,6 +3,7 @@
 //! Any replica may be the source, so no order of deletes would be safe. A delete leaves a [`hold_off`] marker instead.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use futures::future::join_all;
 
@@ -17,6 +18,7 @@ use crate::route::parts::hold_off::{self, Source};
 
 /// For each route and worker. Beyond it, a key is filled at a later read.
 const MAX_IN_THE_BACKGROUND: usize = 4096;
+const TRIES: u64 = 8;
 
 /// Keeps the key from being refilled into this replica for a while.
 pub fn hold_off(replicas: &Replicas, replica: &Handle, request: &Request, source: Source) {
@@ -25,15 +27,31 @@ pub fn hold_off(replicas: &Replicas, replica: &Handle, request: &Request, source
     }
 }
 
-/// Says whether the target may have the key now.
-pub async fn from_any(replicas: &Replicas, target: &Handle, request: &Rc<Request>) -> bool {
+#[derive(PartialEq)]
+pub enum Refill {
+    Done,
+    Nowhere,
+    /// Another replica has the key, and it cannot be copied.
+    OnlyElsewhere,
+}
+
+/// Commands that find the placeholder of a refill void it, and a delete that is under way holds it off. Both soon pass.
+pub async fn from_any(replicas: &Replicas, target: &Handle, request: &Rc<Request>) -> Refill {
     let sources: Vec<_> =
         replicas.children().filter(|child| child.id != target.id && can_copy(child, request)).collect();
-    let found = join_all(sources.iter().map(|child| Place { child, request }.look())).await;
-    match sources.iter().zip(found).find(|(_, found)| found.as_ref().is_ok_and(Found::is_item)) {
-        Some((source, _)) => fill(replicas, target, source, request).await == Ok(true),
-        None => false,
+    for tries in 0..TRIES {
+        let found = join_all(sources.iter().map(|child| Place { child, request }.look())).await;
+        let Some((source, _)) = sources.iter().zip(found).find(|(_, found)| found.as_ref().is_ok_and(Found::is_item))
+        else {
+            return Refill::Nowhere;
+        };
+        match fill(replicas, target, source, request).await {
+            Ok(Refill::OnlyElsewhere) => tokio::time::sleep(Duration::from_millis(tries)).await,
+            // The command then meets the target's failure itself.
+            outcome => return outcome.unwrap_or(Refill::Done),
+        }
     }
+    Refill::OnlyElsewhere
 }
 
 pub fn in_the_background(replicas: &Rc<Replicas>, target: &Handle, source: &Handle, request: &Rc<Request>) {
@@ -47,14 +65,14 @@ pub fn in_the_background(replicas: &Rc<Replicas>, target: &Handle, source: &Hand
     }
 }
 
-async fn fill(replicas: &Replicas, target: &Handle, source: &Handle, request: &Rc<Request>) -> Result<bool, Reply> {
+async fn fill(replicas: &Replicas, target: &Handle, source: &Handle, request: &Rc<Request>) -> Result<Refill, Reply> {
     if !can_copy(target, request) || !can_copy(source, request) {
-        return Ok(false);
+        return Ok(Refill::Nowhere);
     }
     let place = Place { child: target, request };
     let seen = place.lease().await?;
     if !matches!(seen, Found::Placeholder { .. }) {
-        return Ok(seen.is_item());
+        return Ok(if seen.is_item() { Refill::Done } else { Refill::OnlyElsewhere });
     }
     let servers = servers_of(target, request);
     let kinds = |(link, key)| [Source::Changing, Source::Owed].map(|source| hold_off::is_there(link, key, source));
@@ -63,11 +81,16 @@ async fn fill(replicas: &Replicas, target: &Handle, source: &Handle, request: &R
         true => Place { child: source, request }.fetch().await.ok(),
         false => None,
     };
-    let Some(Found::Item(item)) =
-        found.filter(|found| !matches!(found, Found::Item(item) if is_about_to_expire(item.ttl())))
-    else {
-        place.give_up(&seen).await;
-        return Ok(false);
+    let item = match found {
+        Some(Found::Item(item)) if !is_about_to_expire(item.ttl()) => item,
+        found => {
+            place.give_up(&seen).await;
+            return Ok(if found.is_some_and(|found| found.is_item()) {
+                Refill::Nowhere
+            } else {
+                Refill::OnlyElsewhere
+            });
+        }
     };
     // memcached rounds lifetimes, and replicas that expire in turn would otherwise keep a key alive between them.
     let now = unix_now();
@@ -76,5 +99,5 @@ async fn fill(replicas: &Replicas, target: &Handle, source: &Handle, request: &R
     if stored.is_success() {
         replicas.context.counters.count(Event::Refill);
     }
-    Ok(stored.is_success() || stored.is_exists())
+    Ok(if stored.is_success() { Refill::Done } else { Refill::OnlyElsewhere })
 }
