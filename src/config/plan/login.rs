@@ -21,6 +21,9 @@ impl Login {
                 None | Some(("", _) | (_, "")) => "is not user:password".into(),
                 _ if line.len() > MAX_LINE => format!("is longer than {MAX_LINE} bytes"),
                 _ if line.contains(char::is_control) => "has a control character in it".into(),
+                _ if line.ends_with(char::is_whitespace) => {
+                    "ends with a space, which would be part of the password".into()
+                }
                 Some((user, _)) if user.contains(char::is_whitespace) => "has a space in the user's name".into(),
                 Some((user, password)) => return Ok(Login { user: user.into(), password: password.into() }),
             };
@@ -71,6 +74,7 @@ mod tests {
     #[test]
     fn an_error_names_the_line_and_does_not_quote_it() {
         assert_eq!(Login::parse_all("a:b\nsecret").unwrap_err(), "line 2 is not user:password");
+        assert!(Login::parse_all("a:secret ").unwrap_err().starts_with("line 1 ends with a space"));
         assert_eq!(Login::parse_all("a b:secret").unwrap_err(), "line 1 has a space in the user's name");
     }
 }
