@@ -1,42 +1,59 @@
-//! Measures `memrouter tail` on loopback: the time from commit to delete, and keys a second.
+//! Measures `memrouter tail` on each database, over loopback: the time from commit to delete, and
+//! rows a second beside the rate at which the database wrote them.
 //!
-//! Run it with `cargo bench --bench tail`. It needs `mariadb-server` and `memcached`.
+//! Run it with `cargo bench --bench tail`. It needs the servers that `scripts/test` installs.
 
+#![allow(dead_code, reason = "the tests use the rest of the harness")]
+
+#[path = "../tests/tail/database.rs"]
+mod database;
+#[path = "../tests/tail/mysql/server.rs"]
+mod mysql;
+#[path = "../tests/tail/postgres/server.rs"]
+mod postgres;
 #[path = "../tests/support/mod.rs"]
 mod support;
-
-#[allow(dead_code, reason = "the tests use the rest of the harness")]
-#[path = "../tests/tail"]
-mod harness {
-    pub mod mariadb;
-    pub mod tailer;
-}
+#[path = "../tests/tail/tailer.rs"]
+mod tailer;
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
 use std::time::{Duration, Instant};
 
-use harness::mariadb::MariaDb;
-use harness::tailer::Tailer;
+use database::Database;
+use mysql::Flavor;
+use postgres::Postgres;
 use serde_json::json;
 use support::{Memcached, wait_until};
+use tailer::Tailer;
 
 const COMMITS: usize = 5000;
-const ROWS: u32 = 1_000_000;
+const TABLE: &str = "CREATE TABLE users (id INT PRIMARY KEY, email VARCHAR(100), name VARCHAR(100))";
+const PUBLISH: &str = "ALTER TABLE users REPLICA IDENTITY FULL; CREATE PUBLICATION memrouter FOR TABLE users";
 
 fn main() {
-    let database = MariaDb::start();
-    database.sql("CREATE TABLE users (id INT PRIMARY KEY, email VARCHAR(100), name VARCHAR(100))");
-    latency(&database);
-    throughput(&database, ROWS, ROWS);
-    throughput(&database, ROWS / 10, 1);
+    // The tests' servers are so small that they would write slowly, and flatter the tailer.
+    let buffers = "--innodb-buffer-pool-size=1G";
+    measure("MariaDB", &Flavor::MariaDb.start_with(&[buffers, "--innodb-log-file-size=512M"]), TABLE, "shop.users");
+    measure("MySQL", &Flavor::MySql.start_with(&[buffers, "--innodb-redo-log-capacity=512M"]), TABLE, "shop.users");
+    let postgres = Postgres::start_with("shared_buffers = 1GB");
+    measure("PostgreSQL", &postgres, &format!("{TABLE}; {PUBLISH}"), "public.users");
+}
+
+fn measure(name: &str, database: &impl Database, setup: &str, table: &str) {
+    println!("{name} {}", database.value("SELECT version()"));
+    database.sql(setup);
+    latency(database, table);
+    throughput(database, table, 1_000_000, 100_000, 1);
+    throughput(database, table, 2_000_000, 100_000, 100_000);
+    throughput(database, table, 3_000_000, 1_000_000, 1_000_000);
 }
 
 /// From just before `COMMIT` is sent until the delete is read, so the commit's own time is included.
-fn latency(database: &MariaDb) {
+fn latency(database: &impl Database, table: &str) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = listener.local_addr().unwrap().to_string();
-    let mut tailer = Tailer::new(database, &[&address], json!({"shop.users": ["user:{id}"]}));
+    let mut tailer = Tailer::new(database, &[&address], json!({table: ["user:{id}"]}));
     tailer.start(&[]);
     let mut session = database.session();
     // The tailer connects when it has its first key.
@@ -63,29 +80,36 @@ fn latency(database: &MariaDb) {
         .collect();
     times.sort();
     let (p50, p99) = (times[COMMITS / 2], times[COMMITS * 99 / 100]);
-    println!("commit to delete, {COMMITS} commits: p50 {p50:.2?}, p99 {p99:.2?}");
+    println!("  commit to delete, {COMMITS} commits: p50 {p50:.2?}, p99 {p99:.2?}");
 }
 
-/// Writes the rows first and then times the tailer's catching up, its start included.
-fn throughput(database: &MariaDb, rows: u32, rows_per_commit: u32) {
-    let mut session = database.session();
-    session.run("TRUNCATE users");
-    let from = database.log_end();
-    for first in (0..rows).step_by(rows_per_commit as usize) {
-        session.run(&format!(
-            "INSERT INTO users SELECT {first} + seq, CONCAT({first} + seq, '@example.com'), 'A. Name' \
-             FROM seq_1_to_{rows_per_commit}"
-        ));
-    }
+/// Times the writing with the tailer stopped, and then the tailer's catching up, its start included.
+fn throughput(database: &impl Database, table: &str, first_id: u32, rows: u32, rows_per_commit: u32) {
     let cache = Memcached::start();
-    let tables = json!({"shop.users": ["user:{id}", "user:email:{email}"]});
-    let mut tailer = Tailer::new(database, &[&cache.address], tables);
-    let keys = f64::from(rows * 2);
+    let mut tailer = Tailer::new(database, &[&cache.address], json!({table: ["user:{id}", "user:email:{email}"]}));
+    tailer.start(&[]);
+    tailer.stop();
+
+    let mut session = database.session();
+    let started = Instant::now();
+    for first in (first_id..first_id + rows).step_by(rows_per_commit as usize) {
+        session.run(&match rows_per_commit {
+            1 => format!("INSERT INTO users VALUES ({first}, '{first}@example.com', 'A. Name')"),
+            _ => format!(
+                "INSERT INTO users SELECT {first} + seq, CONCAT({first} + seq, '@example.com'), 'A. Name' FROM {}",
+                database.numbers(rows_per_commit)
+            ),
+        });
+    }
+    let written = f64::from(rows) / started.elapsed().as_secs_f64();
 
     let started = Instant::now();
-    tailer.start(&["--from", &from]);
-    wait_until("every key is confirmed", || tailer.metric("keys_total") >= keys);
-    let rate = keys / started.elapsed().as_secs_f64();
-    let memory = tailer.peak_memory_mb();
-    println!("{rows} rows, {rows_per_commit} in each commit: {rate:.0} keys a second, peak memory {memory} MB");
+    tailer.start(&[]);
+    wait_until("every key is confirmed", || tailer.metric("keys_total") >= f64::from(rows * 2));
+    let read = f64::from(rows) / started.elapsed().as_secs_f64();
+    println!(
+        "  {rows} rows, {rows_per_commit} in each commit: written at {written:.0} a second, tailed at {read:.0}, \
+         peak memory {} MB",
+        tailer.peak_memory_mb()
+    );
 }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use super::outcome::Failure;
-use crate::tail::{self, Options, Position};
+use crate::tail::{self, Options, StartAt};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -12,9 +12,10 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
 
-    /// Replay from this position, such as mysql-bin.000042:1234, in place of the checkpoint's
-    #[arg(long, value_name = "LOG[:OFFSET]")]
-    from: Option<Position>,
+    /// Start here in place of the checkpoint: `end`, a place in the binary log such as
+    /// mysql-bin.000042:1234, or an LSN such as 0/16B3748
+    #[arg(long, value_name = "POSITION")]
+    from: Option<StartAt>,
 
     /// Print the keys; send no deletes and leave the checkpoint alone
     #[arg(long)]

@@ -1,108 +1,109 @@
-//! The checkpoint: where to resume, and what the listed tables' columns were at that place.
+//! The checkpoint: for each target, where to resume.
 //!
 //! This is a released format. A change that an older tailer would misread needs a new
-//! [`VERSION`], and `tests/fixtures/checkpoint-v1.json` must go on loading.
+//! [`VERSION`], and every `tests/fixtures/checkpoint-*.json` must go on loading.
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::rc::Rc;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 
-use super::schema::Schema;
-use super::{Error, Position};
+use super::Error;
 
-const VERSION: u64 = 1;
+const VERSION: u64 = 2;
 
 /// A place between transactions from which reading can start again with no key lost.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Mark {
-    /// Behind `delivered` only while an XA transaction is prepared and undecided.
-    pub resume: Position,
-    /// The keys of every commit up to here have been confirmed.
-    pub delivered: Position,
-    /// As it was at `resume`.
-    #[serde(rename = "tables")]
-    pub schema: Rc<Schema>,
+pub trait Mark: Clone + PartialEq + Display + Serialize + DeserializeOwned {
+    /// The scheme of the sources whose logs it is a place in.
+    const SOURCE: &str;
 }
 
-impl Mark {
-    pub fn at(position: Position, schema: Rc<Schema>) -> Self {
-        Self { resume: position.clone(), delivered: position, schema }
-    }
-}
+/// By target.
+pub type Marks<M> = BTreeMap<String, M>;
 
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub struct Checkpoint {
+#[derive(Serialize, Deserialize)]
+struct Checkpoint<T> {
     version: u64,
-    pub server_id: u32,
-    /// What every target has confirmed.
-    #[serde(flatten)]
-    pub mark: Mark,
-    /// The targets that have got further, so that a restart does not send them through a dead
-    /// target's backlog.
-    ahead: BTreeMap<String, Mark>,
+    source: String,
+    targets: T,
 }
 
-impl Checkpoint {
-    pub fn new(server_id: u32, mark: Mark) -> Self {
-        Self { version: VERSION, server_id, mark, ahead: BTreeMap::new() }
-    }
+/// Had the slowest target's mark at the top, and named only the targets that were ahead of it.
+#[derive(Deserialize)]
+struct Version1 {
+    server_id: u32,
+    ahead: Marks<Map<String, Value>>,
+    #[serde(flatten)]
+    slowest: Map<String, Value>,
+}
 
-    /// From each target's own mark; `None` if there are no targets.
-    pub fn of(server_id: u32, mut marks: BTreeMap<String, Mark>) -> Option<Self> {
-        let slowest = marks.values().min_by_key(|mark| &mark.delivered)?.clone();
-        marks.retain(|_, mark| mark.delivered > slowest.delivered);
-        Some(Self { ahead: marks, ..Self::new(server_id, slowest) })
-    }
-
-    pub fn mark_of(&self, target: &str) -> &Mark {
-        self.ahead.get(target).unwrap_or(&self.mark)
-    }
-
-    /// `None` if there is no such file.
-    pub fn read(path: &Path) -> Result<Option<Self>, Error> {
-        match fs::read(path) {
-            Ok(bytes) => Self::decode(&bytes).map(Some).map_err(|why| problem(path, why)),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            Err(error) => Err(problem(path, error)),
-        }
-    }
-
-    fn decode(bytes: &[u8]) -> Result<Self, String> {
-        #[derive(Deserialize)]
-        struct AnyVersion {
-            version: u64,
-        }
-        let damaged = |error| {
-            format!(
-                "damaged ({error}); start with --from and an earlier position, or remove it, \
-                 start the tailer and then flush the caches"
-            )
+impl Version1 {
+    fn migrate(self, targets: &[String]) -> Checkpoint<Value> {
+        let with_mark = |target: &String| {
+            let mut mark = self.ahead.get(target).unwrap_or(&self.slowest).clone();
+            mark.insert("server_id".into(), self.server_id.into());
+            (target.clone(), Value::Object(mark))
         };
-        let AnyVersion { version } = serde_json::from_slice(bytes).map_err(damaged)?;
-        if version != VERSION {
+        Checkpoint { version: VERSION, source: "mysql".into(), targets: targets.iter().map(with_mark).collect() }
+    }
+}
+
+/// Empty if there is no such file. `targets` are those of the config.
+pub fn read<M: Mark>(path: &Path, targets: &[String]) -> Result<Marks<M>, Error> {
+    match fs::read(path) {
+        Ok(bytes) => decode(&bytes, targets).map_err(|why| problem(path, why)),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Marks::new()),
+        Err(error) => Err(problem(path, error)),
+    }
+}
+
+fn decode<M: Mark>(bytes: &[u8], targets: &[String]) -> Result<Marks<M>, String> {
+    #[derive(Deserialize)]
+    struct AnyVersion {
+        version: u64,
+    }
+    fn damaged(error: impl Display) -> String {
+        format!(
+            "damaged ({error}); start with --from and an earlier position, or remove it, \
+             start the tailer and then flush the caches"
+        )
+    }
+    let checkpoint = match serde_json::from_slice::<AnyVersion>(bytes).map_err(damaged)?.version {
+        1 => serde_json::from_slice::<Version1>(bytes).map_err(damaged)?.migrate(targets),
+        VERSION => serde_json::from_slice(bytes).map_err(damaged)?,
+        version => {
             return Err(format!(
-                "it is version {version} and this memrouter reads version {VERSION}; \
+                "it is version {version} and this memrouter reads up to version {VERSION}; \
                  run the release that wrote it, or start with --from"
             ));
         }
-        serde_json::from_slice(bytes).map_err(damaged)
+    };
+    if checkpoint.source != M::SOURCE {
+        return Err(format!(
+            "it belongs to a {:?} source; give this tailer a checkpoint of its own",
+            checkpoint.source
+        ));
     }
+    let marks: Marks<M> = serde_json::from_value(checkpoint.targets).map_err(damaged)?;
+    if marks.is_empty() { Err(damaged("it has no targets")) } else { Ok(marks) }
+}
 
-    fn encode(&self) -> io::Result<Vec<u8>> {
-        let mut bytes = serde_json::to_vec_pretty(self)?;
-        bytes.push(b'\n');
-        Ok(bytes)
-    }
+fn encode<M: Mark>(marks: &Marks<M>) -> io::Result<Vec<u8>> {
+    let mut bytes =
+        serde_json::to_vec_pretty(&Checkpoint { version: VERSION, source: M::SOURCE.into(), targets: marks })?;
+    bytes.push(b'\n');
+    Ok(bytes)
 }
 
 /// The sole right to write a checkpoint, held until the process ends.
 pub struct CheckpointFile {
     path: PathBuf,
-    saved: Option<Checkpoint>,
+    saved: Vec<u8>,
     _lock: File,
 }
 
@@ -111,7 +112,7 @@ impl CheckpointFile {
         let unwritable = |error| problem(path, format!("{error}; its folder must exist and be writable"));
         let lock = File::create(path.with_added_extension("lock")).map_err(unwritable)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.into(), saved: None, _lock: lock }),
+            Ok(()) => Ok(Self { path: path.into(), saved: Vec::new(), _lock: lock }),
             Err(TryLockError::WouldBlock) => Err(problem(path, "another tailer is using it; give each tailer its own")),
             Err(TryLockError::Error(error)) => Err(problem(path, error)),
         }
@@ -122,17 +123,16 @@ impl CheckpointFile {
     }
 
     /// Writes the checkpoint if it has changed. A crash leaves the old one or the new one.
-    pub async fn save(&mut self, checkpoint: Checkpoint) -> Result<(), Error> {
-        if self.saved.as_ref() == Some(&checkpoint) {
-            return Ok(());
-        }
+    pub async fn save<M: Mark>(&mut self, marks: &Marks<M>) -> Result<(), Error> {
         let write = async {
-            let (path, bytes) = (self.path.clone(), checkpoint.encode()?);
-            tokio::task::spawn_blocking(move || replace(&path, &bytes)).await?
+            let bytes = encode(marks)?;
+            if bytes != self.saved {
+                let path = self.path.clone();
+                self.saved = tokio::task::spawn_blocking(move || replace(&path, &bytes).map(|()| bytes)).await??;
+            }
+            io::Result::Ok(())
         };
-        write.await.map_err(|error| problem(&self.path, format!("cannot be written: {error}")))?;
-        self.saved = Some(checkpoint);
-        Ok(())
+        write.await.map_err(|error| problem(&self.path, format!("cannot be written: {error}")))
     }
 }
 
@@ -156,31 +156,46 @@ fn problem(path: &Path, problem: impl ToString) -> Error {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::tail::schema::{Kind, TableName};
+    use crate::tail::table_name::TableName;
+    use crate::tail::{mysql, postgres};
 
-    const FIXTURE: &str = include_str!("../../tests/fixtures/checkpoint-v1.json");
+    const V1: &str = include_str!("../../tests/fixtures/checkpoint-v1.json");
+    const V2_MYSQL: &str = include_str!("../../tests/fixtures/checkpoint-v2-mysql.json");
+    const V2_POSTGRES: &str = include_str!("../../tests/fixtures/checkpoint-v2-postgres.json");
 
-    #[test]
-    fn version_1_loads_and_is_written_back_unchanged() {
-        let checkpoint = Checkpoint::decode(FIXTURE.as_bytes()).unwrap();
-        assert_eq!(checkpoint.server_id, 1);
-        assert_eq!(checkpoint.mark.resume, Position::new("bin.000001", 4));
-        let users = &checkpoint.mark.schema[&TableName::new("shop", "users")];
-        assert_eq!(users.columns[0].name, "id");
-        assert_eq!(users.columns[0].kind, Kind::Unsigned);
-        assert_eq!(checkpoint.mark_of("127.0.0.1:1").delivered.offset, 900);
-        assert_eq!(checkpoint.encode().unwrap(), FIXTURE.as_bytes());
+    fn load<M: Mark>(text: &str) -> Result<Marks<M>, String> {
+        decode(text.as_bytes(), &["127.0.0.1:1".into(), "127.0.0.1:2".into()])
     }
 
     #[test]
-    fn a_later_version_is_refused_by_number() {
-        let error = Checkpoint::decode(br#"{"version": 2, "resume": []}"#).unwrap_err();
-        assert!(error.starts_with("it is version 2 and"), "{error}");
+    fn version_1_gives_each_target_its_own_place_and_all_of_its_columns() {
+        let marks = load::<mysql::Mark>(V1).unwrap();
+        let (ahead, slowest) = (&marks["127.0.0.1:1"], &marks["127.0.0.1:2"]);
+        assert_eq!([&ahead.resume, &ahead.delivered].map(ToString::to_string), ["bin.000002:500", "bin.000002:900"]);
+        assert_eq!(slowest.resume.to_string(), "bin.000001:4");
+        assert_eq!((ahead.server_id, slowest.server_id, &slowest.gtids), (1, 1, &None));
+        assert_eq!(slowest.schema[&TableName::new("shop", "users")].columns[0].name, "id");
+
+        let [old, new]: [Value; 2] = [V1.into(), encode(&marks).unwrap()].map(|b| serde_json::from_slice(&b).unwrap());
+        assert_eq!(new["targets"]["127.0.0.1:2"]["tables"], old["tables"]);
     }
 
     #[test]
-    fn a_file_cut_short_is_refused() {
-        let error = Checkpoint::decode(&FIXTURE.as_bytes()[..80]).unwrap_err();
-        assert!(error.starts_with("damaged"), "{error}");
+    fn version_2_loads_and_is_written_back_unchanged() {
+        assert_eq!(encode(&load::<mysql::Mark>(V2_MYSQL).unwrap()).unwrap(), V2_MYSQL.as_bytes());
+        assert_eq!(encode(&load::<postgres::Mark>(V2_POSTGRES).unwrap()).unwrap(), V2_POSTGRES.as_bytes());
+    }
+
+    #[test]
+    fn a_later_version_another_source_and_a_file_cut_short_are_refused() {
+        for (text, start) in [
+            (r#"{"version": 3, "targets": []}"#, "it is version 3 and"),
+            (V1, r#"it belongs to a "mysql" source"#),
+            (&V2_POSTGRES[..80], "damaged"),
+            (r#"{"version": 2, "source": "postgres", "targets": {}}"#, "damaged"),
+        ] {
+            let error = load::<postgres::Mark>(text).unwrap_err();
+            assert!(error.starts_with(start), "{error}");
+        }
     }
 }

@@ -4,27 +4,30 @@ use std::collections::BTreeMap;
 use std::env::{self, VarError};
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
-use mysql_async::{ClientIdentity, Opts, OptsBuilder, SslOpts};
 use serde::Deserialize;
 
 use super::Error;
 use super::key::Key;
-use super::schema::TableName;
+use super::login::{Login, Protocol, Tls};
+use super::table_name::TableName;
 use super::template::Template;
 
 const PASSWORD_VARIABLE: &str = "MEMROUTER_TAIL_PASSWORD";
+const DEFAULT_NAME: &str = "memrouter";
 
 /// Not `Debug`, because `source` holds the password.
 pub struct Config {
-    pub source: Opts,
+    pub source: Login,
     pub targets: Vec<String>,
     pub checkpoint: PathBuf,
     pub tables: BTreeMap<TableName, Vec<Template>>,
     /// Goes before every key; empty unless the tailer clears remote markers.
     pub marker_prefix: String,
     pub null_text: Option<String>,
+    /// For PostgreSQL: the publication to read, and what the name of each target's slot starts with.
+    pub publication: String,
+    pub slot_prefix: String,
 }
 
 #[derive(Deserialize)]
@@ -32,18 +35,20 @@ pub struct Config {
 struct Fields {
     source: String,
     password_file: Option<PathBuf>,
-    tls: Option<Tls>,
+    tls: Option<TlsFiles>,
     targets: Vec<String>,
     checkpoint: PathBuf,
     #[serde(default)]
     tables: BTreeMap<TableName, Vec<Template>>,
     marker_prefix: Option<String>,
     null_text: Option<String>,
+    publication: Option<String>,
+    slot_prefix: Option<String>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an object such as {\"ca\": \"ca.pem\"}")]
-struct Tls {
+struct TlsFiles {
     ca: Option<PathBuf>,
     cert: Option<PathBuf>,
     key: Option<PathBuf>,
@@ -80,13 +85,17 @@ impl Config {
         if let Some(text) = fields.null_text.as_ref().filter(|text| !text.is_empty()) {
             Key::new(text.as_bytes(), "").map_err(|why| format!("null_text: cannot be part of a key, as {why}"))?;
         }
+        let source = source(&fields, folder)?;
+        check_postgres_names(&fields, source.protocol)?;
         Ok(Self {
-            source: source(&fields, folder)?,
+            source,
             targets: fields.targets,
             checkpoint: folder.join(fields.checkpoint),
             tables: fields.tables,
             marker_prefix: fields.marker_prefix.unwrap_or_default(),
             null_text: fields.null_text,
+            publication: fields.publication.unwrap_or(DEFAULT_NAME.into()),
+            slot_prefix: fields.slot_prefix.unwrap_or(DEFAULT_NAME.into()),
         })
     }
 }
@@ -110,23 +119,35 @@ fn check_targets(targets: &[String]) -> Result<(), String> {
     Ok(())
 }
 
-fn source(fields: &Fields, folder: &Path) -> Result<Opts, String> {
-    // The parser's own errors quote pieces of the URL, which may be pieces of a password.
-    let url = Opts::from_url(&fields.source)
-        .ok()
-        .filter(|url| url.user().is_some() && !fields.source.contains(['?', '#']))
-        .ok_or("source: expected mysql://user@host:port, with special characters percent-encoded")?;
-    let password = password(fields, folder)?.or(url.pass().map(String::from));
-    let tls = fields.tls.as_ref().map(|tls| tls.options(folder));
-    Ok(OptsBuilder::from_opts(url)
-        .pass(password)
-        .ssl_opts(tls.transpose()?)
-        // Otherwise the client moves to the Unix socket that the server names, without TLS.
-        .prefer_socket(false)
-        .tcp_keepalive(Some(Duration::from_secs(60)))
-        // An event holds a row twice, so it can exceed the server's own max_allowed_packet.
-        .max_allowed_packet(Some(1 << 30))
-        .into())
+fn check_postgres_names(fields: &Fields, protocol: Protocol) -> Result<(), String> {
+    if protocol != Protocol::Postgres && (fields.publication.is_some() || fields.slot_prefix.is_some()) {
+        return Err("publication and slot_prefix are only for a postgres:// source".into());
+    }
+    if fields
+        .publication
+        .as_ref()
+        .is_some_and(|name| !(1..=63).contains(&name.len()) || name.contains(char::is_control))
+    {
+        return Err("publication: expected a name of 1 to 63 bytes".into());
+    }
+    let is_allowed = |c: char| matches!(c, 'a'..='z' | '0'..='9' | '_');
+    if fields.slot_prefix.as_ref().is_some_and(|name| !(1..=30).contains(&name.len()) || !name.chars().all(is_allowed))
+    {
+        return Err("slot_prefix: expected 1 to 30 lower-case letters, digits or underscores".into());
+    }
+    Ok(())
+}
+
+fn source(fields: &Fields, folder: &Path) -> Result<Login, String> {
+    let login = Login::from_url(&fields.source).ok_or(
+        "source: expected mysql://user@host:port or postgres://user@host:port/database, with no query \
+         parameters and with special characters percent-encoded",
+    )?;
+    Ok(Login {
+        password: password(fields, folder)?.or(login.password),
+        tls: fields.tls.as_ref().map(|tls| tls.read(folder)).transpose()?,
+        ..login
+    })
 }
 
 fn password(fields: &Fields, folder: &Path) -> Result<Option<String>, String> {
@@ -143,23 +164,20 @@ fn password(fields: &Fields, folder: &Path) -> Result<Option<String>, String> {
     }
 }
 
-impl Tls {
-    fn options(&self, folder: &Path) -> Result<SslOpts, String> {
+impl TlsFiles {
+    fn read(&self, folder: &Path) -> Result<Tls, String> {
         let read = |field: &str, file: &Path| {
             let path = folder.join(file);
             fs::read(&path).map_err(|error| format!("tls.{field}: {}: {error}", path.display()))
         };
         let identity = match (&self.cert, &self.key) {
-            (Some(cert), Some(key)) => Some(ClientIdentity::new(read("cert", cert)?.into(), read("key", key)?.into())),
+            (Some(cert), Some(key)) => Some((read("cert", cert)?, read("key", key)?)),
             (None, None) => None,
             _ => return Err("tls: give both cert and key, or neither".into()),
         };
-        let mut options = SslOpts::default()
-            .with_client_identity(identity)
-            .with_danger_tls_hostname_override(self.server_name.clone());
-        if let Some(ca) = &self.ca {
-            options = options.with_root_certs(vec![read("ca", ca)?.into()]).with_disable_built_in_roots(true);
-        }
-        Ok(options)
+        let ca = self.ca.as_ref().map(|ca| read("ca", ca)).transpose()?;
+        let tls = Tls { ca, identity, server_name: self.server_name.clone() };
+        tls.client_config()?;
+        Ok(tls)
     }
 }

@@ -4,8 +4,6 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use super::Position;
-
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("{}: {problem}", path.display())]
@@ -20,36 +18,32 @@ pub enum Error {
     #[error("cannot connect to the database at {address}: {cause}; {advice}")]
     Connect { address: String, cause: String, advice: &'static str },
 
+    #[error("the database does not offer TLS")]
+    NoTls,
+
     /// A setting, grant or table that the operator has to change.
     #[error("{0}")]
     Setup(String),
 
-    #[error("the database failed: {0}")]
-    Database(#[from] mysql_async::Error),
+    /// The database's own error, with its number or SQLSTATE.
+    #[error("the database failed: {message} (error {code})")]
+    Refused { code: String, message: String },
+
+    #[error("the connection to the database failed: {0}")]
+    Connection(io::Error),
 
     #[error("the database {0}")]
     Lost(&'static str),
 
-    #[error(
-        "the database's server_id is {found}, but the position belongs to server {expected}, and \
-         means nothing on another. Point \"source\" at that server; or remove the checkpoint, \
-         start the tailer and then flush the caches"
-    )]
-    OtherServer { expected: u32, found: u32 },
-
-    #[error(
-        "{position} is not in the database's log, which runs from {oldest} to {end}: it has been \
-         purged or reset, so the keys written there are unknown. Start the tailer once with \
-         --from {end} and then flush the caches. To keep the log for longer, raise \
-         binlog_expire_logs_seconds"
-    )]
-    Purged { position: Position, oldest: String, end: Position },
+    /// Going on would pass over changes whose keys are unknown.
+    #[error("{cause}. Start the tailer once with --from {restart_at} and then flush the caches")]
+    Gap { cause: String, restart_at: String },
 
     #[error(
         "cannot read the log at {position}: {cause}. Give --from a position where a transaction \
          starts (SHOW BINLOG EVENTS lists them), and flush the caches if that skips any"
     )]
-    BadLog { position: Position, cause: String },
+    BadLog { position: String, cause: String },
 
     #[error("cannot keep a large transaction's keys in {}: {cause}", folder.display())]
     Spool { folder: PathBuf, cause: io::Error },
@@ -62,4 +56,18 @@ pub enum Error {
 
     #[error("cannot run: {0}")]
     Runtime(io::Error),
+}
+
+impl Error {
+    pub(super) const ODD_ANSWER: Self = Self::Lost("gave an answer of an unknown shape");
+    pub(super) const SILENCE: Self = Self::Lost("did not answer in time");
+
+    /// A gap after which only the log's end is a known place to start.
+    pub(super) fn gap(cause: String) -> Self {
+        Self::Gap { cause, restart_at: "end".into() }
+    }
+
+    pub(super) fn has_code(&self, wanted: &str) -> bool {
+        matches!(self, Self::Refused { code, .. } if code == wanted)
+    }
 }

@@ -1,67 +1,46 @@
 //! Follows the log for one target, from its own place, and starts again after any interruption.
 
-use std::cell::{Cell, RefCell};
 use std::convert::Infallible;
 use std::io::{self, Write};
 use std::rc::Rc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use prometheus::{Gauge, IntCounter, IntGauge};
+use prometheus::{IntCounter, IntGauge};
 
+use super::Error;
 use super::backoff::Backoff;
 use super::batch::Batch;
-use super::checkpoint::{Checkpoint, Mark};
-use super::context::Context;
-use super::decoder::Decoder;
-use super::source::{Database, Log};
+use super::progress::Progress;
+use super::source::{Reader, Source};
 use super::target::Target;
-use super::{Error, Position};
 
 /// A batch leaves when the log has nothing more ready, or after this long if it always has.
 const LONGEST_GATHER: Duration = Duration::from_millis(5);
 
-pub enum Sink {
+enum Sink {
     Target(Target),
     /// For `--dry-run`.
     Print,
 }
 
-/// How far a follower has got, for the checkpoint and the lag.
-pub struct Progress {
-    pub name: String,
-    mark: RefCell<Mark>,
-    /// The time of the oldest commit that is read and not confirmed.
-    waiting_since: Cell<Option<SystemTime>>,
-    lag: Gauge,
-}
-
-pub struct Follower {
-    context: Rc<Context>,
+pub struct Follower<S: Source> {
+    source: Rc<S>,
     sink: Sink,
-    progress: Rc<Progress>,
+    progress: Rc<Progress<S::Mark>>,
     source_up: IntGauge,
     source_errors: IntCounter,
 }
 
-impl Follower {
-    pub fn new(context: Rc<Context>, sink: Sink, start: &Checkpoint) -> Self {
-        let (metrics, labels) = (&context.metrics, [sink.name()]);
+impl<S: Source> Follower<S> {
+    pub fn new(source: Rc<S>, progress: Rc<Progress<S::Mark>>) -> Self {
+        let (context, name) = (source.context(), progress.name.as_str());
         Self {
-            progress: Rc::new(Progress {
-                name: sink.name().into(),
-                mark: RefCell::new(start.mark_of(sink.name()).clone()),
-                waiting_since: Cell::new(None),
-                lag: metrics.lag.with_label_values(&labels),
-            }),
-            source_up: metrics.source_up.with_label_values(&labels),
-            source_errors: metrics.source_errors.with_label_values(&labels),
-            context,
-            sink,
+            sink: if context.is_dry_run { Sink::Print } else { Sink::Target(Target::new(name, &context.metrics)) },
+            source_up: context.metrics.source_up.with_label_values(&[name]),
+            source_errors: context.metrics.source_errors.with_label_values(&[name]),
+            source,
+            progress,
         }
-    }
-
-    pub fn progress(&self) -> Rc<Progress> {
-        self.progress.clone()
     }
 
     /// Ends only with an error that retrying cannot mend.
@@ -70,13 +49,13 @@ impl Follower {
         let mut last_logged = String::new();
         loop {
             let start = self.progress.mark();
-            let Err(error) = self.read_from(start.clone()).await;
+            let Err(error) = self.read().await;
             self.source_up.set(0);
             self.source_errors.inc();
 
-            let advanced = self.progress.mark().delivered > start.delivered;
+            let advanced = self.progress.mark() != start;
             match error {
-                Error::Purged { .. } | Error::OtherServer { .. } | Error::Output(_) => return error,
+                Error::Gap { .. } | Error::Output(_) => return error,
                 // Could be a purge or a broken connection; the next attempt tells which.
                 Error::BadLog { .. } if !advanced => return error,
                 _ => {}
@@ -86,48 +65,52 @@ impl Follower {
             }
             let message = error.to_string();
             if advanced || message != last_logged {
-                tracing::warn!(reader = self.sink.name(), "{message}; retrying");
+                tracing::warn!(reader = self.progress.name, "{message}; retrying");
                 last_logged = message;
             }
             backoff.pause().await;
         }
     }
 
-    async fn read_from(&mut self, start: Mark) -> Result<Infallible, Error> {
-        let context = self.context.clone();
-        let Context { config, server, .. } = &*context;
-        let mut database = Database::connect(&config.source).await?;
-        database.describe().await?.must_have_id(server.id)?;
-        database.must_hold(&start.resume).await?;
-        let mut log = Log::open(&config.source, start.resume.clone()).await?;
+    async fn read(&mut self) -> Result<Infallible, Error> {
+        let (source, progress) = (self.source.clone(), self.progress.clone());
+        let marker_prefix = &source.context().config.marker_prefix;
+        let mut reader = source.open(&progress).await?;
+        progress.mark.replace(reader.mark());
         self.source_up.set(1);
 
-        let mut last_commit = start.delivered.clone();
-        let mut decoder = Decoder::new(&context, start);
         let mut batch = Batch::default();
         let mut gathering_since = None;
         let mut last_commit_time = None;
         loop {
-            let entry = log.next(&mut database).await?;
-            if let Some(committed) = decoder.decode(&entry, &mut database).await? {
-                last_commit_time = entry.time();
-                last_commit = entry.end;
-                self.progress.waiting_since.update(|since| since.or(last_commit_time));
-                let mut keys = committed.into_keys()?;
-                while let Some(key) = keys.next()? {
-                    batch.add(&config.marker_prefix, key);
-                    if batch.is_full() {
-                        self.send(&mut batch, &last_commit, &mut database).await?;
+            match reader.next().await {
+                Ok(None) => {}
+                Ok(Some(commit)) => {
+                    last_commit_time = commit.time;
+                    progress.waiting_since.update(|since| since.or(commit.time));
+                    let mut keys = commit.keys.into_keys()?;
+                    while let Some(key) = keys.next()? {
+                        batch.add(marker_prefix, key);
+                        if batch.is_full() {
+                            self.send(&mut batch, &mut reader).await?;
+                        }
                     }
                 }
+                // What came before the trouble is still delivered.
+                Err(error @ (Error::Gap { .. } | Error::BadLog { .. })) => {
+                    self.send(&mut batch, &mut reader).await?;
+                    progress.mark.replace(reader.mark());
+                    return Err(error);
+                }
+                Err(error) => return Err(error),
             }
             let since = gathering_since.get_or_insert_with(Instant::now);
-            if !log.has_more() || since.elapsed() > LONGEST_GATHER {
-                self.send(&mut batch, &last_commit, &mut database).await?;
-                self.progress.mark.replace(decoder.mark());
+            if !reader.has_more() || since.elapsed() > LONGEST_GATHER {
+                self.send(&mut batch, &mut reader).await?;
+                progress.mark.replace(reader.mark());
                 // In a backlog, the next commit is about as old as the last.
-                let backlog_time = last_commit_time.take().filter(|_| log.has_more());
-                self.progress.waiting_since.set(backlog_time);
+                let backlog_time = last_commit_time.take().filter(|_| reader.has_more());
+                progress.waiting_since.set(backlog_time);
                 gathering_since = None;
                 // Lets the other followers run, and refills the budget without which tokio
                 // would report a busy socket as idle.
@@ -136,12 +119,11 @@ impl Follower {
         }
     }
 
-    /// Delivers the batch, which holds keys of commits up to `last_commit`.
-    async fn send(&mut self, batch: &mut Batch, last_commit: &Position, database: &mut Database) -> Result<(), Error> {
+    async fn send<'a>(&mut self, batch: &mut Batch, reader: &mut impl Reader<'a, S::Mark>) -> Result<(), Error> {
         if batch.is_empty() {
             return Ok(());
         }
-        database.wait_until_visible(last_commit).await?;
+        reader.wait_until_visible().await?;
         match &mut self.sink {
             Sink::Target(target) => target.delete(batch.take()).await,
             Sink::Print => {
@@ -151,26 +133,5 @@ impl Follower {
             }
         }
         Ok(())
-    }
-}
-
-impl Sink {
-    pub fn name(&self) -> &str {
-        match self {
-            Self::Target(target) => target.address(),
-            Self::Print => "dry-run",
-        }
-    }
-}
-
-impl Progress {
-    pub fn mark(&self) -> Mark {
-        self.mark.borrow().clone()
-    }
-
-    /// Called from outside, because a follower that waits on a dead target cannot.
-    pub fn show_lag(&self) {
-        let lag = self.waiting_since.get().and_then(|since| since.elapsed().ok());
-        self.lag.set(lag.unwrap_or_default().as_secs_f64());
     }
 }

@@ -12,6 +12,7 @@ pub struct Metrics {
     pub source_errors: IntCounterVec,
     pub target_errors: IntCounterVec,
     pub checkpoint_errors: IntCounter,
+    pub slot_held: IntGaugeVec,
 }
 
 impl Metrics {
@@ -22,6 +23,7 @@ impl Metrics {
         let lag = opts("lag_seconds", "Age of the oldest commit read and not yet confirmed by the target.");
         let source_up = opts("source_up", "Whether the target's log reader is connected to the database.");
         let checkpoint_errors = opts("checkpoint_errors_total", "Failed writes of the checkpoint.");
+        let slot_held = opts("slot_held_bytes", "Bytes of log that PostgreSQL keeps for the target's slot.");
         Ok(Self {
             keys: counter("keys_total", "Deletes that the target confirmed.", "target")?,
             skipped: counter("skipped_total", "Changes that could not be turned into deletes.", "reason")?,
@@ -38,6 +40,7 @@ impl Metrics {
             lag: register(&registry, GaugeVec::new(lag, &["target"])?)?,
             source_up: register(&registry, IntGaugeVec::new(source_up, &["target"])?)?,
             checkpoint_errors: register(&registry, IntCounter::with_opts(checkpoint_errors)?)?,
+            slot_held: register(&registry, IntGaugeVec::new(slot_held, &["target"])?)?,
             registry,
         })
     }

@@ -1,135 +1,140 @@
-//! Fills one table's templates from its rows.
+//! The rules from rows to keys, for every database: fills one table's templates from its rows.
 
 use super::Error;
-use super::binlog::{Cell, Layout, Rows, write_value};
 use super::config::Config;
 use super::key::{Key, quote};
-use super::schema::{Kind, Table, TableName};
 use super::skips::{Reason, Reporter};
 use super::spool::Spool;
+use super::table_name::TableName;
 use super::template::{Part, Template};
 
-/// A table's templates, with their columns found in the rows' layout.
-pub struct RowKeys<'a> {
+/// A row before or after a change, in which a `C` finds a column.
+pub trait Row<C> {
+    /// What can make a column [`Blank::Absent`] on this database.
+    const WHY_ABSENT: &str;
+
+    /// Appends the column's value to `key`, as an application would write it.
+    fn write(&self, column: &C, key: &mut Vec<u8>) -> Result<(), Blank>;
+}
+
+/// Why a column gives no text.
+#[derive(PartialEq)]
+pub enum Blank {
+    Null,
+    /// The log leaves it out.
+    Absent,
+    Unwritable,
+}
+
+/// A table's templates, with their columns found in its rows.
+pub struct RowKeys<'a, C> {
     name: &'a TableName,
     config: &'a Config,
-    layout: Layout,
-    templates: Vec<(&'a Template, Vec<Piece<'a>>)>,
+    templates: Vec<(&'a Template, Vec<Piece<'a, C>>)>,
+    buffers: [Vec<u8>; 2],
 }
 
-enum Piece<'a> {
+enum Piece<'a, C> {
     Text(&'a str),
-    Column {
-        name: &'a str,
-        index: usize,
-        kind: Kind,
-    },
-    /// A column that the table does not have at this place in the log.
-    Gone(&'a str),
+    /// With `None` if the table does not have it at this place in the log.
+    Column(&'a str, Option<C>),
 }
 
-#[derive(PartialEq)]
-enum NoKey<'a> {
-    Null,
-    Missing(&'a str),
-    Unwritable(&'a str),
-}
+/// A key, or the column for want of which there is none.
+type Filled<'k, 'a> = Result<&'k [u8], (&'a str, Blank)>;
 
-impl<'a> RowKeys<'a> {
-    pub fn new(name: &'a TableName, table: &Table, layout: Layout, config: &'a Config) -> Self {
+impl<'a, C> RowKeys<'a, C> {
+    pub fn new(name: &'a TableName, config: &'a Config, find: impl Fn(&str) -> Option<C>) -> Self {
         let piece = |part: &'a Part| match part {
             Part::Text(text) => Piece::Text(text),
-            Part::Column(name) => match layout.find(table, name) {
-                Some((index, kind)) => Piece::Column { name, index, kind },
-                None => Piece::Gone(name),
-            },
+            Part::Column(name) => Piece::Column(name, find(name)),
         };
         let templates = config.tables.get(name).into_iter().flatten();
         let templates = templates.map(|template| (template, template.parts.iter().map(piece).collect())).collect();
-        Self { name, config, layout, templates }
+        Self { name, config, templates, buffers: Default::default() }
     }
 
-    /// Adds the keys of each row, as it was before the change and as it is after.
-    pub fn add(&self, rows: &Rows<'_>, spool: &mut Spool<'_>, reporter: &Reporter<'_>) -> Result<(), Error> {
-        let unreadable = || reporter.report(Reason::Unreadable, format_args!("cannot decode rows of {}", self.name));
-        let Some(data) = rows.data() else {
-            unreadable();
-            return Ok(());
-        };
-        let mut data = &data[..];
-        let (mut first, mut second) = (Vec::new(), Vec::new());
-        let (mut key, mut new_key) = (Vec::new(), Vec::new());
-        while !data.is_empty() {
-            if rows.read_row(&self.layout, &mut data, &mut first, &mut second).is_none() {
-                unreadable();
-                break;
-            }
-            for (template, pieces) in &self.templates {
-                let filled = self.fill(pieces, &first, &mut key);
-                self.keep(template, &filled, spool, reporter)?;
-                if rows.is_update() {
-                    let refilled = self.fill(pieces, &second, &mut new_key);
-                    if refilled != filled {
-                        self.keep(template, &refilled, spool, reporter)?;
-                    }
+    pub fn table(&self) -> &'a TableName {
+        self.name
+    }
+
+    /// Adds the keys of a row, and after an update also those of the row that it `became`.
+    pub fn add<R: Row<C>>(
+        &mut self,
+        row: &R,
+        became: Option<&R>,
+        spool: &mut Spool<'_>,
+        reporter: &Reporter<'_>,
+    ) -> Result<(), Error> {
+        let (table, config, [key, new_key]) = (self.name, self.config, &mut self.buffers);
+        for (template, pieces) in &self.templates {
+            let filled = fill(pieces, row, config, key);
+            let refilled = became.map(|row| fill(pieces, row, config, new_key)).filter(|new| *new != filled);
+            for filled in std::iter::once(filled).chain(refilled) {
+                match filled.map(|bytes| (bytes, Key::new(bytes, &config.marker_prefix))) {
+                    Ok((_, Ok(key))) => spool.push(key)?,
+                    Ok((bytes, Err(why))) => reporter.report(
+                        Reason::InvalidKey,
+                        format_args!("{} from {table} is not a valid key: {why}", quote(bytes)),
+                    ),
+                    Err((_, Blank::Null)) => {}
+                    Err((column, Blank::Absent)) => reporter.report(
+                        Reason::MissingColumn,
+                        format_args!(
+                            "a row of {table} was logged without column {column:?}, which {template} needs; \
+                             the column is gone, or {}",
+                            R::WHY_ABSENT
+                        ),
+                    ),
+                    Err((column, Blank::Unwritable)) => reporter.report(
+                        Reason::Unreadable,
+                        format_args!(
+                            "{template} needs column {column:?} of {table}, whose type or character set is not \
+                             supported"
+                        ),
+                    ),
                 }
             }
         }
         Ok(())
     }
+}
 
-    fn fill<'k>(&self, pieces: &[Piece<'a>], row: &[Cell<'_>], key: &'k mut Vec<u8>) -> Result<&'k [u8], NoKey<'a>> {
-        key.clear();
-        for piece in pieces {
-            match *piece {
-                Piece::Text(text) => key.extend_from_slice(text.as_bytes()),
-                Piece::Gone(name) => return Err(NoKey::Missing(name)),
-                Piece::Column { name, index, ref kind } => match row[index] {
-                    Cell::Absent => return Err(NoKey::Missing(name)),
-                    Cell::Null => {
-                        let text = self.config.null_text.as_ref().ok_or(NoKey::Null)?;
-                        key.extend_from_slice(text.as_bytes());
-                    }
-                    Cell::Value(bytes) => {
-                        write_value(key, bytes, self.layout.formats[index], kind).ok_or(NoKey::Unwritable(name))?
-                    }
-                },
-            }
-        }
-        Ok(key)
-    }
-
-    fn keep(
-        &self,
-        template: &Template,
-        filled: &Result<&[u8], NoKey<'_>>,
-        spool: &mut Spool<'_>,
-        reporter: &Reporter<'_>,
-    ) -> Result<(), Error> {
-        let table = self.name;
-        match filled {
-            Ok(bytes) => match Key::new(bytes, &self.config.marker_prefix) {
-                Ok(key) => spool.push(key)?,
-                Err(why) => reporter.report(
-                    Reason::InvalidKey,
-                    format_args!("{} from {table} is not a valid key: {why}", quote(bytes)),
-                ),
+fn fill<'k, 'a, C>(
+    pieces: &[Piece<'a, C>],
+    row: &impl Row<C>,
+    config: &Config,
+    key: &'k mut Vec<u8>,
+) -> Filled<'k, 'a> {
+    key.clear();
+    for piece in pieces {
+        match piece {
+            Piece::Text(text) => key.extend_from_slice(text.as_bytes()),
+            Piece::Column(name, None) => return Err((name, Blank::Absent)),
+            Piece::Column(name, Some(column)) => match (row.write(column, key), &config.null_text) {
+                (Ok(()), _) => {}
+                (Err(Blank::Null), Some(text)) => key.extend_from_slice(text.as_bytes()),
+                (Err(blank), _) => return Err((name, blank)),
             },
-            Err(NoKey::Null) => {}
-            Err(NoKey::Missing(column)) => reporter.report(
-                Reason::MissingColumn,
-                format_args!(
-                    "a row of {table} was logged without column {column:?}, which {template} needs; \
-                     the column is gone, or the writer's binlog_row_image is not FULL"
-                ),
-            ),
-            Err(NoKey::Unwritable(column)) => reporter.report(
-                Reason::Unreadable,
-                format_args!(
-                    "{template} needs column {column:?} of {table}, whose type or character set is not supported"
-                ),
-            ),
         }
-        Ok(())
     }
+    Ok(key)
+}
+
+/// Adds keys that the application named itself, in what the log calls `origin`.
+pub fn add_named<'w>(
+    words: impl Iterator<Item = &'w [u8]>,
+    origin: &str,
+    config: &Config,
+    spool: &mut Spool<'_>,
+    reporter: &Reporter<'_>,
+) -> Result<(), Error> {
+    for word in words {
+        match Key::new(word, &config.marker_prefix) {
+            Ok(key) => spool.push(key)?,
+            Err(why) => reporter
+                .report(Reason::InvalidKey, format_args!("{} in {origin} is not a valid key: {why}", quote(word))),
+        }
+    }
+    Ok(())
 }

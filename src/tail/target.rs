@@ -33,10 +33,6 @@ impl Target {
         }
     }
 
-    pub fn address(&self) -> &str {
-        &self.address
-    }
-
     /// Returns once the target has confirmed every key, however long that takes.
     pub async fn delete(&mut self, mut keys: Vec<Box<[u8]>>) {
         let mut backoff = Backoff::default();

@@ -1,20 +1,17 @@
-//! `memrouter tail` as an operator runs it, against real MariaDB servers.
+//! `memrouter tail` as an operator runs it, against real MariaDB, MySQL and PostgreSQL servers.
 
 #![cfg(feature = "tail")]
 
 #[path = "../support/mod.rs"]
 mod support;
 
-mod mariadb;
+mod address;
+mod database;
 mod recorder;
 mod shop;
 mod tailer;
 
-mod comments;
-mod delivery;
-mod regions;
-mod replica;
-mod rows;
-mod schema;
-mod startup;
-mod transactions;
+mod alerts;
+mod crashes;
+mod mysql;
+mod postgres;

@@ -1,37 +1,30 @@
 //! The setting of most tests: one database, one tailer and one target that records.
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use crate::mariadb::MariaDb;
+use crate::database::Database;
 use crate::recorder::Recorder;
 use crate::tailer::Tailer;
 
-pub const USERS: &str = "CREATE TABLE users (id INT UNSIGNED PRIMARY KEY, email VARCHAR(300))";
 pub const NO_KEYS: [&str; 0] = [];
 
-pub struct Shop {
+pub struct Shop<D> {
     pub tailer: Tailer,
     pub target: Recorder,
-    pub database: MariaDb,
+    pub database: D,
 }
 
-pub fn user_keys() -> Value {
-    json!({"shop.users": ["user:{id}", "email:{email}"]})
-}
-
-impl Shop {
-    /// With [`USERS`] and [`user_keys`].
-    pub fn start() -> Self {
-        Self::start_with(&[], USERS, user_keys())
-    }
-
-    pub fn start_with(server_options: &[&str], setup: &str, tables: Value) -> Self {
-        let database = MariaDb::start_with(server_options);
+impl<D: Database> Shop<D> {
+    /// With the tailer not yet started.
+    pub fn on(database: D, setup: &str, tables: Value) -> Self {
         database.sql(setup);
         let target = Recorder::start();
-        let mut tailer = Tailer::new(&database, &[&target.address], tables);
-        tailer.start(&[]);
-        Self { tailer, target, database }
+        Self { tailer: Tailer::new(&database, &[&target.address], tables), target, database }
+    }
+
+    pub fn started(mut self) -> Self {
+        self.tailer.start(&[]);
+        self
     }
 
     /// Runs `sql`, and gives [`Self::keys`].

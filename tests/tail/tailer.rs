@@ -1,6 +1,7 @@
 //! The `memrouter tail` process, with its config, checkpoint and output in a temporary folder.
 
 use std::fs::{self, File};
+use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -8,7 +9,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::mariadb::MariaDb;
+use crate::database::Database;
 use crate::support::{Process, free_port, http_get, wait_until};
 
 pub struct Tailer {
@@ -22,7 +23,7 @@ pub struct Tailer {
 
 impl Tailer {
     /// Not yet running.
-    pub fn new(database: &MariaDb, targets: &[&str], tables: Value) -> Self {
+    pub fn new(database: &impl Database, targets: &[&str], tables: Value) -> Self {
         Self::with_config(json!({
             "source": database.url(),
             "targets": targets,
@@ -84,20 +85,28 @@ impl Tailer {
         fs::read_to_string(self.path("stdout")).unwrap()
     }
 
-    /// A position in the checkpoint: `resume` or `delivered`.
+    /// Each target's mark in the checkpoint.
+    pub fn marks(&self) -> Value {
+        serde_json::from_slice::<Value>(&fs::read(self.path("checkpoint")).unwrap()).unwrap()["targets"].take()
+    }
+
+    /// A field of the first target's mark, such as `delivered`.
     pub fn checkpoint(&self, field: &str) -> String {
-        let checkpoint: Value = serde_json::from_slice(&fs::read(self.path("checkpoint")).unwrap()).unwrap();
-        checkpoint[field].as_str().unwrap().into()
+        self.marks()[self.config["targets"][0].as_str().unwrap()][field].as_str().unwrap().into()
     }
 
     /// Waits until every target has confirmed all that the database has committed so far.
-    pub fn catch_up_with(&self, database: &MariaDb) {
-        let order = |position: String| {
-            let (file, offset) = position.split_once(':').unwrap();
-            (file.to_owned(), offset.parse::<u64>().unwrap())
-        };
-        let end = order(database.log_end());
-        wait_until("the checkpoint is at the log's end", || order(self.checkpoint("delivered")) >= end);
+    pub fn catch_up_with(&self, database: &impl Database) {
+        let is_past = database.now();
+        wait_until("the checkpoint is at the log's end", || {
+            assert!(TcpStream::connect(&self.admin_addr).is_ok(), "the tailer ended");
+            self.marks().as_object().unwrap().values().all(&is_past)
+        });
+    }
+
+    /// What the log says to give to `--from`.
+    pub fn advised_start(&self) -> String {
+        self.log().rsplit_once("--from ").unwrap().1.split(' ').next().unwrap().into()
     }
 
     /// The sum of the series that start with `memrouter_tail_` and then `name`.
@@ -105,7 +114,7 @@ impl Tailer {
         self.try_metric(name).unwrap_or_else(|| panic!("the tailer serves no series {name}"))
     }
 
-    fn try_metric(&self, name: &str) -> Option<f64> {
+    pub fn try_metric(&self, name: &str) -> Option<f64> {
         let ((_, page), name) = (http_get(&self.admin_addr, "/metrics").ok()?, format!("memrouter_tail_{name}"));
         let series = page.lines().filter(|line| line.starts_with(&name));
         series.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).reduce(|sum, value| sum + value)
