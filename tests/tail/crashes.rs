@@ -1,8 +1,10 @@
 //! What has to hold on every database: no stale key after crashes under load, and bounded memory.
+//!
+//! `TAIL_ROUNDS` sets how many times the crashes are repeated.
 
 use std::collections::HashSet;
-use std::sync::RwLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Mutex, RwLock};
 use std::thread;
 use std::time::Duration;
 
@@ -173,6 +175,9 @@ fn no_key_is_stale_after_crashes_on_postgres() {
 }
 
 fn a_million_rows_run_in_bounded_memory(database: &impl Database, setup: &str, table: &str) {
+    // Side by side, on a small machine, they could each outlast a wait.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock();
     database.sql(setup);
     let cache = Memcached::start();
     // 100 MB of keys.
@@ -184,9 +189,10 @@ fn a_million_rows_run_in_bounded_memory(database: &impl Database, setup: &str, t
     samples.iter().for_each(|key| cache.client().set(key, "v"));
 
     database.sql(&format!("INSERT INTO items (id) SELECT seq FROM {}", database.numbers(1_000_000)));
+    let mut client = cache.client();
+    samples.iter().for_each(|key| wait_until("a sample is deleted", || client.get(key).is_none()));
     tailer.catch_up_with(database);
     assert_eq!(tailer.metric("keys_total"), 1e6);
-    assert!(!samples.iter().any(|key| cache.has(key)));
     let growth = tailer.peak_memory_mb() - idle;
     assert!(growth < 50, "it grew by {growth} MB");
 }

@@ -1,7 +1,6 @@
 //! The `memrouter tail` process, with its config, checkpoint and output in a temporary folder.
 
 use std::fs::{self, File};
-use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -98,10 +97,7 @@ impl Tailer {
     /// Waits until every target has confirmed all that the database has committed so far.
     pub fn catch_up_with(&self, database: &impl Database) {
         let is_past = database.now();
-        wait_until("the checkpoint is at the log's end", || {
-            assert!(TcpStream::connect(&self.admin_addr).is_ok(), "the tailer ended");
-            self.marks().as_object().unwrap().values().all(&is_past)
-        });
+        wait_until("the checkpoint is at the log's end", || self.marks().as_object().unwrap().values().all(&is_past));
     }
 
     /// What the log says to give to `--from`.

@@ -172,12 +172,17 @@ impl Database {
     /// Fails if `position` is inside an event.
     pub async fn must_have_event_at(&mut self, position: &Position) -> Result<(), Error> {
         let file = Value::from(&*position.file).as_sql(false);
-        match self.query::<Row>(&format!("SHOW BINLOG EVENTS IN {file} FROM {} LIMIT 1", position.offset)).await {
-            Err(error) if error.has_code(WRONG_OFFSET) => {
-                Err(Error::BadLog { position: position.to_string(), cause: "no whole event starts there".into() })
-            }
-            result => result.map(drop),
-        }
+        let query = format!("SHOW BINLOG EVENTS IN {file} FROM {} LIMIT 1", position.offset);
+        // MariaDB refuses such an offset. MySQL goes on to the next event, if there is one.
+        let is_whole = match self.query::<Row>(&query).await {
+            Err(error) if error.has_code(WRONG_OFFSET) => false,
+            events => match events?.first() {
+                Some(event) => cell::<u64>(event, 1)? == position.offset,
+                None => self.files().await?.contains(position),
+            },
+        };
+        let inside = || Error::BadLog { position: position.to_string(), cause: "no whole event starts there".into() };
+        is_whole.then_some(()).ok_or_else(inside)
     }
 
     /// On MariaDB, waits until other sessions can see the commit that ends at `position`.

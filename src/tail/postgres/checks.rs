@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::io::{self, Write};
 
 use indexmap::IndexSet;
 use postgres_protocol::escape::escape_identifier;
@@ -52,7 +53,7 @@ pub async fn check_all(context: &Context) -> Result<(), Error> {
     }
     findings.check_tables(session, config).await?;
     if !findings.problems.is_empty() {
-        return Err(Error::Setup(findings.to_string()));
+        return Err(findings.into_error());
     }
     if catalog::publication(session, &config.publication).await?.is_some_and(|found| !found.has_truncate) {
         tracing::warn!("the publication leaves out TRUNCATE, so the keys of a truncated table will stay unnoticed");
@@ -64,6 +65,19 @@ impl Findings {
     fn add(&mut self, problem: String, remedy: String) {
         self.problems.insert(problem);
         self.remedies.insert(remedy);
+    }
+
+    /// Prints the SQL on standard output, where nothing is put before its lines, so that it can be pasted or piped.
+    fn into_error(self) -> Error {
+        let mut lines = Vec::from_iter(self.problems);
+        if !self.remedies.is_empty() {
+            let sql = Vec::from_iter(self.remedies).join("\n");
+            lines.push(match writeln!(io::stdout(), "{sql}") {
+                Ok(()) => "as a superuser of that database, run the SQL that is printed on standard output".into(),
+                Err(_) => format!("as a superuser of that database, run: {sql}"),
+            });
+        }
+        Error::Setup(lines.join("\n"))
     }
 
     async fn check_settings(&mut self, session: &mut Session, followers: usize) -> Result<(), Error> {
@@ -212,15 +226,4 @@ impl Findings {
 
 fn has(columns: &[String], wanted: &str) -> bool {
     columns.iter().any(|column| column == wanted)
-}
-
-impl fmt::Display for Findings {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "the database is not ready:")?;
-        self.problems.iter().try_for_each(|problem| write!(f, "\n  - {problem}"))?;
-        if !self.remedies.is_empty() {
-            write!(f, "\nRun this in it, as a superuser:")?;
-        }
-        self.remedies.iter().try_for_each(|remedy| write!(f, "\n    {remedy}"))
-    }
 }

@@ -32,7 +32,7 @@ fn rows_that_are_logged_and_then_rolled_back_make_no_keys(flavor: Flavor) {
     // With GTIDs, MySQL refuses such transactions.
     let shop =
         flavor.shop_with(flavor.pick(&[], &["--gtid-mode=OFF", "--skip-enforce-gtid-consistency"]), USERS, user_keys());
-    // A temporary table, and a table without transactions, make the server log undone rows.
+    // A temporary table, and a table without transactions, make MariaDB log undone rows.
     let keys = shop.keys_of(
         "CREATE TABLE audit (n INT) ENGINE = MyISAM;
          BEGIN;
@@ -50,8 +50,9 @@ fn rows_that_are_logged_and_then_rolled_back_make_no_keys(flavor: Flavor) {
          COMMIT",
     );
     assert_eq!(keys, ["user:2", "user:4"]);
+    // MySQL takes the undone rows out of its log.
     let events = shop.database.rows("SHOW BINLOG EVENTS");
-    assert_eq!(events.iter().filter(|event| event[5].starts_with("ROLLBACK")).count(), flavor.pick(2, 1));
+    assert_eq!(events.iter().filter(|event| event[5].starts_with("ROLLBACK")).count(), flavor.pick(2, 0));
 }
 
 fn prepare(xid: &str, id: u32) -> String {

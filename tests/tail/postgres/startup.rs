@@ -15,7 +15,7 @@ use crate::support::Authority;
 fn mend(shop: &mut Shop, complaints: &[&str]) {
     let log = shop.tailer.failure(&[]);
     complaints.iter().for_each(|complaint| assert_contains(&log, complaint));
-    shop.database.sql(log.split_once("as a superuser:").unwrap().1);
+    shop.database.sql(&shop.tailer.stdout());
 }
 
 #[test]

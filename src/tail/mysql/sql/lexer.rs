@@ -1,4 +1,7 @@
 //! Splits SQL into tokens, so that what is inside a literal or a comment is never taken for code.
+//!
+//! sqlparser's tokenizer takes only UTF-8 and copies every token into a list. A logged statement
+//! can hold raw binary literals and be as large as a packet, so this one reads bytes in place.
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Token<'a> {
