@@ -43,7 +43,8 @@ def postgres_program(name: str) -> str:
 
 def free_ports(count: int) -> list[int]:
     with ExitStack() as probes:
-        return [probes.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+        ports = [probes.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+    return ports
 
 
 def is_listening(port: int) -> bool:

@@ -60,9 +60,12 @@ pub async fn check_settings(database: &mut Database, server: &Server, config: &C
 
 async fn is_replicating(database: &mut Database, server: &Server) -> Result<bool, Error> {
     if !server.is_mariadb {
-        let sources = database.query::<Row>("SHOW REPLICA STATUS").await;
+        let sources = database.query_renamed("SHOW REPLICA STATUS", "SHOW SLAVE STATUS").await;
         let sources = sources.map_err(|error| explain_denial(error, "REPLICATION CLIENT"))?;
-        let is_applying = |row: &Row| row.get_opt("Replica_SQL_Running") == Some(Ok(String::from("Yes")));
+        let is_applying = |row: &Row| {
+            let state = row.get_opt("Replica_SQL_Running").or_else(|| row.get_opt("Slave_SQL_Running"));
+            state == Some(Ok(String::from("Yes")))
+        };
         return Ok(sources.iter().any(is_applying));
     }
     let status: Vec<(String, String)> = database.query("SHOW GLOBAL STATUS LIKE 'Slave%\\_running'").await?;

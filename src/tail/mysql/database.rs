@@ -116,11 +116,7 @@ impl Database {
     }
 
     pub async fn log_end(&mut self) -> Result<LogEnd, Error> {
-        let rows: Vec<Row> = match self.query("SHOW MASTER STATUS").await {
-            // MySQL 8.4 knows it only by its new name.
-            Err(error) if error.has_code(SYNTAX_ERROR) => self.query("SHOW BINARY LOG STATUS").await?,
-            rows => rows?,
-        };
+        let rows = self.query_renamed("SHOW MASTER STATUS", "SHOW BINARY LOG STATUS").await?;
         let row = rows.first().ok_or(Error::Lost("keeps no binary log"))?;
         Ok(LogEnd {
             position: Position::new(&cell::<String>(row, 0)?, cell(row, 1)?),
@@ -240,6 +236,14 @@ impl Database {
 
     pub async fn query<T: FromRow>(&mut self, sql: &str) -> Result<Vec<T>, Error> {
         convert(finish(self.connection.query(sql)).await?)
+    }
+
+    /// For a statement that MySQL 8.4 knows only by its new name, and other servers only by the old.
+    pub async fn query_renamed(&mut self, name: &str, other_name: &str) -> Result<Vec<Row>, Error> {
+        match self.query(name).await {
+            Err(error) if error.has_code(SYNTAX_ERROR) => self.query(other_name).await,
+            rows => rows,
+        }
     }
 
     async fn execute<T: FromRow>(&mut self, sql: &str, params: Params) -> Result<Vec<T>, Error> {

@@ -109,11 +109,8 @@ async fn first_unread(
     while position < end && (found.is_none() || !unchecked.is_empty()) {
         let entry = log.next_packed(database).await?;
         match entry.event()? {
-            Event::Gtid { gtid: Some(gtid), .. } if read.contains(&gtid) => {
-                if found.is_none() {
-                    before.insert(gtid);
-                }
-            }
+            Event::Gtid { gtid: Some(gtid), .. } if read.contains(&gtid) && found.is_none() => before.insert(gtid),
+            Event::Gtid { gtid: Some(gtid), .. } if read.contains(&gtid) => {}
             Event::Gtid { gtid, .. } => {
                 found.get_or_insert(position);
                 if let Some(gtid) = gtid

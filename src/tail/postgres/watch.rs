@@ -65,10 +65,10 @@ impl Watch<'_> {
         }
     }
 
-    async fn look_at_tables(&mut self, session: &mut Session, position: &String) -> Result<(), Error> {
+    async fn look_at_tables(&mut self, session: &mut Session, position: &str) -> Result<(), Error> {
         let mut findings = Findings::default();
         let tables = findings.check_tables(session, &self.context.config).await?;
-        let reporter = self.context.skips.reporter_at(position);
+        let reporter = self.context.skips.reporter_at(&position);
         for problem in findings.problems.difference(&self.findings.problems) {
             let remedies: Vec<_> = findings.remedies.iter().map(String::as_str).collect();
             reporter
