@@ -235,6 +235,11 @@ impl Service for Worker {
         if read.key.starts_with(admin_keys::PREFIX) { None } else { self.router.read(read, client, to, serve) }
     }
 
+    #[inline]
+    fn expect(&self, input: &[u8]) {
+        self.router.expect(input);
+    }
+
     fn send(&self, request: Rc<Request>, returned: Option<Reply>, to: ReplyTo) {
         match admin_keys::is_one(&request) {
             true => admin_keys::answer(&request, &self.proxy, &self.router, to),

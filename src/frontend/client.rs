@@ -332,6 +332,7 @@ impl<S: Service> Client<S> {
                 Err(Pause::NoInput)
             }
             Poll::Ready(Ok(_)) => {
+                self.shared.service.expect(&self.input.bytes);
                 (self.arrival.since, self.arrival.opens_burst) = (self.queue.0.borrow_mut().begin_burst(), true);
                 if !self.unflushed {
                     self.active_at = net::now();

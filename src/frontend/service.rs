@@ -23,6 +23,9 @@ pub trait Service: 'static {
         serve: impl FnOnce(&[u8]) -> bool,
     ) -> Option<Went>;
 
+    /// Is shown what a client has sent, and so can get ready for the reads in it.
+    fn expect(&self, input: &[u8]);
+
     fn send(&self, request: Rc<Request>, returned: Option<Reply>, to: ReplyTo);
 
     /// Whether commands on one key take effect in the order in which they are sent.

@@ -32,9 +32,12 @@ impl Item {
     /// A copy in memory of its own, as the reply to a `get` of `key` has it. `None` if no such get could be sent.
     pub fn as_block(&self, key: &Key) -> Option<Item> {
         let key_len = u8::try_from(key.len()).ok()?;
-        let line = [VALUE, key, format!(" {} {}\r\n", self.client_flags, self.len()).as_bytes()].concat();
-        let block = [&line, &self.value()[..], b"\r\n"].concat();
-        Some(Item::from_block(block.into(), line.len() as u16, key_len, self.client_flags, 0))
+        let (mut flags, mut len) = (itoa::Buffer::new(), itoa::Buffer::new());
+        let (flags, len) = (flags.format(self.client_flags).as_bytes(), len.format(self.len()).as_bytes());
+        let value = &self.bytes[self.header.into()..][..self.len()];
+        let block = [VALUE, key, b" ", flags, b" ", len, b"\r\n", value, b"\r\n"].concat();
+        let header = (block.len() - value.len() - 2) as u16;
+        Some(Item::from_block(block.into(), header, key_len, self.client_flags, 0))
     }
 
     /// The block that it came in, if that is for this key.
@@ -53,9 +56,10 @@ impl Item {
         if self.header == 0 { self.bytes.len() } else { self.bytes.len() - usize::from(self.header) - 2 }
     }
 
-    /// With the rest of its block, if it has one.
-    pub fn size(&self) -> usize {
-        self.bytes.len()
+    /// The value, with the rest of its block if it has one.
+    #[inline]
+    pub fn wire(&self) -> &[u8] {
+        &self.bytes
     }
 
     pub fn client_flags(&self) -> u32 {

@@ -6,6 +6,7 @@ use super::key::Key;
 use super::meta::Flags;
 use super::op::Op;
 use super::request::{Origin, Request};
+use super::words::Words;
 
 /// A `get`, a `gets` or an `mg` that changes nothing, of a key that has no special byte.
 #[derive(Clone, Copy)]
@@ -22,6 +23,17 @@ impl<'a> PlainRead<'a> {
     /// For a request that was made from one.
     pub fn of(request: &'a Request) -> PlainRead<'a> {
         PlainRead { op: request.op, key: &request.key, flags: request.meta.as_bytes(), digest: request.key.digest() }
+    }
+
+    /// The digests of the keys in the whole `get` lines at the start of a client's input. They are only a hint.
+    pub fn upcoming(mut input: &[u8]) -> impl Iterator<Item = u64> {
+        let lines = std::iter::from_fn(move || {
+            let rest = input.strip_prefix(b"get ")?;
+            let (line, after) = rest.split_at(memchr::memchr(b'\n', rest)?);
+            input = &after[1..];
+            Some(line.trim_ascii_end())
+        });
+        lines.flat_map(Words).map(Key::digest_of)
     }
 
     #[inline]

@@ -8,6 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::builder::Builder;
 use super::context::{Context, Settings};
 use super::handle::{Handle, When};
@@ -81,6 +83,22 @@ impl Router {
 
     pub fn plan(&self) -> Arc<Plan> {
         self.plan.borrow().clone()
+    }
+
+    /// Shows the local caches a client's input before it is parsed.
+    #[inline]
+    pub fn expect(&self, input: &[u8]) {
+        if self.has_local_cache.get() {
+            self.prefetch(input);
+        }
+    }
+
+    #[inline(never)]
+    fn prefetch(&self, input: &[u8]) {
+        let digests: SmallVec<[u64; 64]> = PlainRead::upcoming(input).take(64).collect();
+        if digests.len() > 1 {
+            self.context.local_caches.prefetch(&digests);
+        }
     }
 
     /// Sends a plain read straight to its server, or has a local cache's hit served, if it can.

@@ -42,6 +42,10 @@ impl LocalCaches {
         self.each(|cache| cache.forget(digest, now));
     }
 
+    pub(in crate::route) fn prefetch(&self, digests: &[u64]) {
+        self.each(|cache| cache.prefetch(digests));
+    }
+
     pub fn clear(&self) {
         self.each(LocalCache::clear);
     }

@@ -1,12 +1,14 @@
 //! The values of one `LocalCacheRoute`, and the fetches that are under way for it. All workers share them.
 
 use std::cell::Cell;
+use std::hint::black_box;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 use quick_cache::{Weighter, unsync};
+use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
 use super::repeats::Repeats;
@@ -16,6 +18,8 @@ use crate::protocol::{Failure, Item, Key, Request};
 const OVERHEAD: usize = 256;
 /// The cache takes this much of the memory budget at a time.
 const STEP: usize = 256 << 10;
+/// The bytes of each value. The processor finds the rest by itself.
+const PREFETCHED: usize = 256;
 /// A value that has been read this often is in steady use.
 const STEADY: u8 = 3;
 
@@ -51,7 +55,7 @@ struct Bytes;
 
 impl Weighter<u64, Entry> for Bytes {
     fn weight(&self, _: &u64, entry: &Entry) -> u64 {
-        (entry.item.size() + OVERHEAD) as u64
+        (entry.item.wire().len() + OVERHEAD) as u64
     }
 }
 
@@ -117,6 +121,19 @@ impl LocalCache {
             entry if self.is_frequent(entry, repeats.note(digest, now), now) => Glance::Wanted,
             _ => Glance::Pass,
         }
+    }
+
+    /// Brings the values of these keys into the processor's cache. A hit is three loads from memory that depend on
+    /// each other, and most of its cost is the wait for them. Here the loads for different keys overlap.
+    pub fn prefetch(&self, digests: &[u64]) {
+        let state = self.state.lock();
+        let entries = digests.iter().filter_map(|digest| state.entries.peek(digest));
+        let blocks: SmallVec<[_; 64]> =
+            entries.map(|entry| (entry.item.wire(), entry.asked, entry.reads.get())).collect();
+        for line in (0..PREFETCHED).step_by(64) {
+            black_box(blocks.iter().fold(0, |all, (block, ..)| all ^ block.get(line).unwrap_or(&0)));
+        }
+        black_box(&blocks);
     }
 
     /// The reads that a value has served are not among the repeats.
