@@ -65,7 +65,7 @@ def main(stack):
     environment |= {"MEMROUTER_UNIX_DOMAIN_SOCK": str(ROOT / "proxy.sock"), "MEMROUTER_ADMIN_ADDR": "off"}
     environment |= {"MEMROUTER_DISABLE_RELOAD_CONFIGS": "1", "MEMROUTER_VERBOSITY": "0"}
     routes = Path(environment["MEMROUTER_CONFIG_FILE"])
-    shipped = routes.read_text()
+    shipped = routes.read_text().replace('"resize": true', '"resize": {"skew": 1, "warm": 5}')
 
     def route_to(servers):
         routes.write_text(shipped.replace('"127.0.0.1:11221"', ", ".join(f'"unix:{path}"' for path in servers)))
@@ -87,7 +87,8 @@ def main(stack):
     assert not reload(), "reloading a broken route file should fail"
     route_to(paths[:1])
     assert reload()
-    wait_for("the new routes", lambda: not client.has(next(filter(b.has, KEYS))))
+    moving = next(filter(b.has, KEYS))
+    wait_for("a key to move to the server that stays", lambda: client.has(moving) and a.has(moving))
 
     # As a package upgrade does it.
     proxy.send_signal(signal.SIGUSR2)
