@@ -18,7 +18,7 @@ COPY --from=build /image /
 COPY --from=build --chown=65532:65532 /state /var/lib
 # A number, so that Kubernetes can tell that it is not root.
 USER 65532:65532
-ENV PATH=/usr/bin MEMROUTER_ASYNC_DIR=/var/lib/memrouter
+ENV PATH=/usr/bin MEMROUTER_ASYNC_DIR=/var/lib/memrouter TMPDIR=/var/lib/memrouter
 VOLUME /var/lib/memrouter
 EXPOSE 11211 9442
 ENTRYPOINT ["/usr/bin/memrouter"]

@@ -4,13 +4,13 @@
 //! step 3, each old owner's small items are *carried* over, so that no lock or counter is lost for want of a read.
 //! One sidecar does each server, and leaves a mark there for the others.
 
-use std::pin::pin;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot};
 
 use super::listing::{Listed, Listing, Stop};
+use super::spool::Spool;
 use super::store::Store;
 use crate::backend::{Direct, Greeted, greet};
 use crate::config::{self, Placement};
@@ -91,32 +91,55 @@ impl Crawl<'_> {
 
     /// Gives the number of keys that it has acted on. It rests for as long as it has worked, and the server with it.
     async fn go_through(&self, server: &config::Server, control: &mut Greeted, mark: &str) -> Result<usize, Stop> {
+        let mut renewed = Instant::now();
+        let mut keys = self.list(server, control, mark, &mut renewed).await?.read_back()?;
+        let (mut count, mut rested) = (0, Instant::now());
+        loop {
+            let batch = keys.take(BATCH)?;
+            if batch.is_empty() {
+                return Ok(count);
+            }
+            renew(control, mark, &mut renewed).await?;
+            self.act(&batch, control).await?;
+            rest(&mut rested).await;
+            count += batch.len();
+        }
+    }
+
+    /// Reads the whole list without a pause. memcached 1.6.18 holds an item lock while it waits for the reader,
+    /// and every request that needs that lock waits with it.
+    async fn list(
+        &self,
+        server: &config::Server,
+        control: &mut Greeted,
+        mark: &str,
+        renewed: &mut Instant,
+    ) -> Result<Spool, Stop> {
         if !control.profile.is_memcached {
             return Err(Stop::Refused(NOT_MEMCACHED));
         }
         let patient = config::Server { timeout: LONGEST_SILENCE, ..server.clone() };
         let mut listing = Listing::new(Direct::open(&patient, self.store.servers.settings()).await?.0);
-        let (mut count, mut renewed, mut rested) = (0, Instant::now(), Instant::now());
-        loop {
-            let mut next = pin!(listing.next());
-            let items = loop {
-                if renewed.elapsed() >= RENEW_EVERY {
-                    control.direct.one(Command::Expire(mark.into(), CLAIMED_FOR)).await?;
-                    (renewed, rested) = (Instant::now(), Instant::now());
-                }
-                if let Ok(items) = tokio::time::timeout(RENEW_EVERY, &mut next).await {
-                    break items?;
-                }
-            };
-            let Some(items) = items else { return Ok(count) };
-            let keys: Vec<_> = items.into_iter().filter_map(|item| self.chosen(item, server)).collect();
-            for batch in keys.chunks(BATCH) {
-                self.act(batch, control).await?;
-                rest(&mut rested).await;
+        let mut spool = Spool::new();
+        let (listed, mut is_listed) = oneshot::channel::<()>();
+        let reading = async {
+            let _listed = listed;
+            while let Some(items) = listing.next().await? {
+                items.into_iter().filter_map(|item| self.chosen(item, server)).try_for_each(|key| spool.push(key))?;
             }
-            rest(&mut rested).await;
-            count += keys.len();
-        }
+            Ok::<(), Stop>(())
+        };
+        // It ends between two renewals, so that no reply is left on the connection.
+        let renewing = async {
+            while tokio::time::timeout(RENEW_EVERY, &mut is_listed).await.is_err() {
+                renew(control, mark, renewed).await?;
+            }
+            Ok::<(), Failure>(())
+        };
+        let (reading, renewing) = futures::future::join(reading, renewing).await;
+        reading?;
+        renewing?;
+        Ok(spool)
     }
 
     /// The key and the length of its routing prefix, if the job concerns it.
@@ -170,4 +193,13 @@ impl Crawl<'_> {
 async fn rest(since: &mut Instant) {
     tokio::time::sleep(since.elapsed().min(RENEW_EVERY)).await;
     *since = Instant::now();
+}
+
+/// Keeps the claim on the job, if that is due.
+async fn renew(control: &mut Greeted, mark: &str, last: &mut Instant) -> Result<(), Failure> {
+    if last.elapsed() >= RENEW_EVERY {
+        control.direct.one(Command::Expire(mark.into(), CLAIMED_FOR)).await?;
+        *last = Instant::now();
+    }
+    Ok(())
 }

@@ -53,6 +53,7 @@ impl Listing {
         for line in lines[..].split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).filter(|line| !line.is_empty()) {
             let said = || Failure::quoting(Cause::Remote, line);
             match parse(line) {
+                Some(item) if item.key.len() > MAX_LINE => return Err(Failure::NONSENSE.into()),
                 Some(item) => items.push(item),
                 // Newer servers begin with it.
                 None if line == b"OK" => {}

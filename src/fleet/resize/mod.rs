@@ -8,6 +8,7 @@ mod keeper;
 mod listing;
 mod record;
 mod resizes;
+mod spool;
 mod store;
 mod stored;
 
