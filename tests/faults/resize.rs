@@ -47,7 +47,10 @@ struct Outcome {
 
 impl Run {
     fn routes(&self, addresses: &[String], members: &[usize]) -> String {
-        let resize = if self.resize { json!({"skew": 3, "warm": 4}) } else { json!(false) };
+        // On a busy machine, sidecars with records of their own need time to sweep before the first takes step 2,
+        // and the clients need time to read every key before step 3.
+        let (skew, warm) = (if self.own_clocks { 10 } else { 3 }, if self.faults.is_empty() { 10 } else { 4 });
+        let resize = if self.resize { json!({"skew": skew, "warm": warm}) } else { json!(false) };
         let (servers, tags): (Vec<_>, Vec<_>) =
             members.iter().map(|&at| (&addresses[at], format!("server{at}"))).unzip();
         let mut route: Value =
