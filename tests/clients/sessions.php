@@ -32,8 +32,8 @@ if ($story === 'contend') {
     ini_set('memcached.sess_lock_wait_min', '5');
     ini_set('memcached.sess_lock_wait_max', '5');
     ini_set('memcached.sess_lock_retries', '10000');
-    foreach (range(1, 25) as $_) {
-        visit('shared');
+    foreach (range(1, 25) as $round) {
+        same(visit('shared') > 0 || $round === 1, true);
     }
     exit;
 }
