@@ -57,7 +57,8 @@ fn assert_keeps_quiet(proxy: &Proxy, mut client: Client) {
 fn a_client_that_has_not_logged_in_gets_what_memcached_would_say_and_can_do_nothing() {
     let (server, folder) = (Memcached::start(), tempfile::tempdir().unwrap());
     server.client().set("k", "v");
-    let (proxy, bare) = (guarded(&server), with_password(Release::usual(), &folder));
+    // The current release hangs up on some of these lines, and the proxy does as the older one.
+    let (proxy, bare) = (guarded(&server), with_password(Release::Old, &folder));
     let lines =
         ["get k", "delete k", "mn", "version", "stats", "flush_all", "config get cluster", "get __mcrouter__.version"];
     let logins = ["set k 0 0 9\r\napp wrong", "set k 0 0 3\r\napp", "set k 0 0 9\r\napp other"];
