@@ -272,11 +272,10 @@ impl Service for Worker {
     fn flush_all(&self, delay: Ttl) -> LocalBoxFuture<'static, Result<(), Failure>> {
         let proxy = self.proxy.clone();
         let flush = async move {
-            let flushed = if proxy.options.allow_flush {
-                proxy.servers.flush_all(delay).await
-            } else {
+            if !proxy.options.allow_flush {
                 return Err(FLUSH_IS_OFF);
-            };
+            }
+            let flushed = proxy.servers.flush_all(delay).await;
             proxy.local_caches.clear();
             flushed
         };
