@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Checks that no source files import each other in a circle, and that modules keep to their order.
 
-The order is that of the "Modules" table in docs/architecture.md. A path counts as a use of the file
+The order is that of the "Modules" table in docs/reference/architecture.md. A path counts as a use of the file
 that defines its item, whatever re-exports and globs lie between. Test modules are left out, and
 method calls are not seen. `--self-test` checks the check.
 """
@@ -14,7 +14,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-TABLE = "docs/architecture.md"
+TABLE = "docs/reference/architecture.md"
 ABOVE_ALL = ("fuzz", "lib")
 
 COMMENT_OR_LITERAL = re.compile(

@@ -1,6 +1,6 @@
 //! memrouter is a routing proxy for memcached.
 //!
-//! The library exists for the binary, and its entry point is [`main`]. `docs/architecture.md`
+//! The library exists for the binary, and its entry point is [`main`]. `docs/reference/architecture.md`
 //! says how the modules fit together.
 
 mod admin;

@@ -140,14 +140,14 @@ fn the_manual_lists_exactly_the_metrics_that_are_served() {
     let page = outage().proxy.page("/metrics");
     let served: BTreeSet<_> =
         between(&page, "# TYPE ", " ").map(|name| name.trim_start_matches("memrouter_")).collect();
-    let manual = fs::read_to_string(in_repository("docs/monitoring.md")).unwrap();
+    let manual = fs::read_to_string(in_repository("docs/reference/monitoring.md")).unwrap();
     let section = between(&manual, "\n## Metrics\n", "\n#").next().unwrap();
     let listed: BTreeSet<_> = between(section, "\n| `", " |")
         .flat_map(|cell| cell.split('`').step_by(2))
         .filter_map(|name| name.split('{').next().filter(|name| !name.is_empty()))
         .collect();
     let differences: Vec<_> = served.symmetric_difference(&listed).collect();
-    assert!(differences.is_empty(), "in only one of /metrics and docs/monitoring.md: {differences:?}");
+    assert!(differences.is_empty(), "in only one of /metrics and docs/reference/monitoring.md: {differences:?}");
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The proxy's benchmarks: `cargo bench --bench proxy -- [SECTION..]`. `docs/performance.md` has the
+//! The proxy's benchmarks: `cargo bench --bench proxy -- [SECTION..]`. `docs/reference/performance.md` has the
 //! method and the results. `ROUNDS` sets how many runs each median is taken from, and `PROXY`
 //! names another binary to measure.
 

@@ -3,7 +3,7 @@
 //!
 //! A sidecar posts each debt to a *list* for its server, in a pool of one to three memcached. The others
 //! poll the lists, stop reading those keys, and deliver the deletes if they can. Each server of that pool
-//! is a [`member`], and holds a whole journal of its own. `docs/shared-journal.md` has the protocol.
+//! is a [`member`], and holds a whole journal of its own. `docs/reference/shared-journal.md` has the protocol.
 
 mod command;
 mod delivery;

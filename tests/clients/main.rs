@@ -1,4 +1,4 @@
-//! Real client libraries, unmodified, with the settings that `docs/clients.md` gives them.
+//! Real client libraries, unmodified, with the settings that `docs/reference/clients.md` gives them.
 //!
 //! Each program beside this file takes the proxy's address and checks what its client sees. It
 //! prints `stop` or `start` to have that done to the proxy, and reads a line when it has been. It

@@ -155,7 +155,7 @@ fn a_file_loads_the_same_with_a_byte_order_mark_crlf_or_in_utf_16() {
 fn explain_draws_each_commands_path_down_to_the_server() {
     let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("routes/gutter.json");
     let (_, drawn) = memrouter(&["explain", file.to_str().unwrap(), "user:42"]);
-    let docs = fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/checking.md")).unwrap();
+    let docs = fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/reference/checking.md")).unwrap();
     assert!(drawn.contains("on failure: 127.0.0.1:11224") && docs.contains(&drawn), "{drawn}");
 }
 

@@ -1,4 +1,4 @@
-//! The places in a route file that weaken the promise of no old values. `docs/guarantees.md` has each.
+//! The places in a route file that weaken the promise of no old values. `docs/reference/guarantees.md` has each.
 
 use super::builder::Builder;
 use crate::config::node::AllMode;

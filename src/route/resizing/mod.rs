@@ -1,4 +1,4 @@
-//! A pool with `resize`, while its placement changes. `docs/resizing.md` has the steps.
+//! A pool with `resize`, while its placement changes. `docs/reference/resizing.md` has the steps.
 
 mod lock;
 mod moving;

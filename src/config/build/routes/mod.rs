@@ -179,11 +179,11 @@ mod tests {
     #[test]
     fn every_route_type_has_an_example_in_the_manual() {
         let manual = concat!(
-            include_str!("../../../../docs/routes.md"),
-            include_str!("../../../../docs/leases.md"),
-            include_str!("../../../../docs/hot-keys.md"),
-            include_str!("../../../../docs/replicas.md"),
-            include_str!("../../../../docs/regions.md")
+            include_str!("../../../../docs/reference/routes.md"),
+            include_str!("../../../../docs/reference/leases.md"),
+            include_str!("../../../../docs/reference/hot-keys.md"),
+            include_str!("../../../../docs/reference/replicas.md"),
+            include_str!("../../../../docs/reference/regions.md")
         );
         let other_spellings = ["Pool", "PrefixPolicyRoute"];
         for name in super::ALL.iter().map(|route| route.name).filter(|name| !other_spellings.contains(name)) {
