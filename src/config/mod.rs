@@ -5,10 +5,13 @@
 //! `report` all that it finds wrong, and the next runs only if nothing was.
 
 mod build;
+mod fields;
 mod files;
 mod host;
+mod item;
 mod json;
 mod jsonm;
+mod kinds;
 mod plan;
 mod problem;
 mod report;
@@ -29,11 +32,12 @@ use serde_json::json;
 pub use build::placement_of;
 use files::{Files, ReadError};
 pub use host::host_id;
+pub(crate) use kinds::with_kinds;
 pub use plan::*;
 pub use problem::{Problem, Problems};
 use report::{Report, Severity, Trail};
 pub use settings::Settings;
-pub use source::Source;
+pub use source::{Source, SourceFile, Sources};
 pub use twemproxy::import_twemproxy;
 pub use version::FileVersion;
 

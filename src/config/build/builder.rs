@@ -5,9 +5,10 @@ use std::rc::Rc;
 
 use indexmap::{IndexMap, IndexSet};
 
-use super::fields::Fields;
-use super::item::Item;
+use crate::config::fields::Fields;
 use crate::config::files::Files;
+use crate::config::item::Item;
+use crate::config::kinds::kind::Routes;
 use crate::config::report::{Report, Severity};
 use crate::config::{Discovery, Node, NodeId, Pool, PoolPlacement, ResizeTimes, Server, ServerId, Settings};
 
@@ -107,16 +108,6 @@ impl Builder<'_> {
         NodeId(self.nodes.len() - 1)
     }
 
-    /// The route in a required field.
-    pub fn child(&mut self, fields: &Fields, name: &'static str) -> NodeId {
-        let child = fields.required(name, |item| Some(self.one(item)));
-        child.unwrap_or_else(|| self.stand_in(&fields.item))
-    }
-
-    pub fn optional_child(&mut self, fields: &Fields, name: &'static str) -> Option<NodeId> {
-        fields.get(name).map(|item| self.one(item))
-    }
-
     pub fn one(&mut self, item: &Item) -> NodeId {
         let list = self.list(item);
         if let [only] = list[..] {
@@ -193,6 +184,25 @@ impl Builder<'_> {
         self.pools.truncate(to.pools);
         self.handles.truncate(to.handles);
         self.placements.truncate(to.placements);
+    }
+}
+
+impl Routes for Builder<'_> {
+    fn child(&mut self, fields: &Fields, name: &'static str) -> NodeId {
+        let child = fields.required(name, |item| Some(self.one(item)));
+        child.unwrap_or_else(|| self.stand_in(&fields.item))
+    }
+
+    fn optional_child(&mut self, fields: &Fields, name: &'static str) -> Option<NodeId> {
+        fields.get(name).map(|item| self.one(item))
+    }
+
+    fn child_or_null(&mut self, fields: &Fields, name: &'static str) -> NodeId {
+        self.optional_child(fields, name).unwrap_or_else(|| self.add(&fields.item, Node::Null))
+    }
+
+    fn settings(&self) -> &Settings {
+        self.settings
     }
 }
 

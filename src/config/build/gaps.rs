@@ -1,13 +1,10 @@
 //! The places in a route file that weaken the promise of no old values. `docs/reference/guarantees.md` has each.
 
 use super::builder::Builder;
+use crate::config::kinds::kind::{EARLY, Traffic};
 use crate::config::node::AllMode;
 use crate::config::{Node, NodeId};
 use crate::protocol::Op;
-
-const LATE_COPY: &str = "a copy on its way from the second child can land after another client's delete";
-const EARLY: &str =
-    "it answers before every child has, so other sidecars hear of a missed change one server timeout later";
 
 impl Builder<'_> {
     pub(super) fn note_gaps(&self, root: NodeId) {
@@ -34,29 +31,21 @@ impl Builder<'_> {
     }
 
     fn gap(&self, node: &Node, is_changed: bool) -> Option<String> {
-        let is_shared = is_changed && !self.shared_journal.is_empty();
+        let traffic = match is_changed {
+            false => Traffic::Reads,
+            true if self.shared_journal.is_empty() => Traffic::Changes,
+            true => Traffic::SharedChanges,
+        };
+        let is_shared = traffic == Traffic::SharedChanges;
         let gap = match node {
-            Node::LocalCache(cache) => {
-                return Some(format!(
-                    "a change through another sidecar is seen up to {} ms late",
-                    cache.ttl.as_millis()
-                ));
-            }
             Node::Server { journal: false, .. } => {
                 "the deletes that this pool misses are not kept, as the journal is off"
             }
-            Node::L1L2Cache(_) => LATE_COPY,
-            Node::WarmUp(warm_up) if warm_up.hold_off == 0 => LATE_COPY,
-            Node::RemoteMarker(marker) if marker.primary.is_some() => "changes do not reach \"primary\", which is read",
-            Node::RateLimit(limit) if is_changed && limit.deletes.is_some() && limit.fallback.is_none() => {
-                "a delete that is over the limit is dropped"
-            }
             Node::All(all) if is_shared && all.mode != AllMode::Sync => EARLY,
-            Node::KeySplit(_) if is_shared => EARLY,
             Node::Root(root) if is_shared && root.aliases.len() > 1 => {
                 "for a key that is sent to several clusters, other sidecars hear of a missed change one server timeout later"
             }
-            _ => return None,
+            _ => return node.kind()?.1.gap(traffic),
         };
         Some(gap.into())
     }

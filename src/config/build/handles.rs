@@ -3,10 +3,10 @@
 use std::rc::Rc;
 
 use super::builder::Builder;
-use super::fields::Fields;
-use super::item::{Entry, Item};
 use super::routes;
 use crate::config::NodeId;
+use crate::config::fields::Fields;
+use crate::config::item::{Entry, Item};
 use crate::config::json::{Json, Value};
 use crate::config::report::suggestion;
 
@@ -116,7 +116,7 @@ impl Builder<'_> {
             item.error(format!("the route {name:?} contains itself"));
         } else {
             let handles = self.handles.keys().chain(self.handle_definitions.keys());
-            let types = routes::ALL.iter().map(|route| route.name);
+            let types = routes::all().map(|route| route.name);
             let hint = if self.pool_definitions.contains_key(name) {
                 format!(r#"; did you mean "PoolRoute|{name}"?"#)
             } else {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use super::builder::Builder;
+use crate::config::kinds::kind::Answers;
 use crate::config::node::AllMode;
 use crate::config::{Node, NodeId, ServerId};
 use crate::protocol::Op;
@@ -101,9 +102,12 @@ fn answering_children(node: &Node) -> Vec<(NodeId, Operations)> {
         Node::All(all) if all.mode == AllMode::Async => return Vec::new(),
         Node::All(all) if all.mode == AllMode::Initial => (ALL, Operations::NONE),
         Node::Shadow(_) | Node::ResizeReplica(_) => (ALL, Operations::NONE),
-        Node::WarmUp(_) | Node::L1L2Cache(_) | Node::SlowWarmUp(_) => (ALL, reads),
-        Node::MissFailover(_) | Node::RemoteMarker(_) => (ALL, reads),
-        _ => (ALL, ALL),
+        Node::SlowWarmUp(_) | Node::MissFailover(_) => (ALL, reads),
+        _ => match node.kind().map_or(Answers::All, |(_, kind)| kind.others_answer()) {
+            Answers::All => (ALL, ALL),
+            Answers::Reads => (ALL, reads),
+            Answers::Nothing => (ALL, Operations::NONE),
+        },
     };
     let passed = std::iter::once(first).chain(std::iter::repeat(others));
     node.children().into_iter().zip(passed).collect()

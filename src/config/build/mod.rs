@@ -4,10 +4,8 @@
 //! the broken part would be, and goes on to find the next.
 
 mod builder;
-mod fields;
 mod gaps;
 mod handles;
-mod item;
 mod lint;
 mod pools;
 mod root;
@@ -22,11 +20,11 @@ use indexmap::{IndexMap, IndexSet};
 use serde_json::json;
 
 use super::files::Files;
+use super::item::Item;
 use super::json::Json;
 use super::report::Report;
 use super::{Address, HashFields, Node, Placement, Plan, Settings, Sources, text};
 use builder::Builder;
-use item::Item;
 
 /// `None` if there were errors. The caller fills in the sources and the warnings.
 pub fn plan(document: Json, settings: &Settings, files: &mut Files, report: &Rc<Report>) -> Option<Plan> {

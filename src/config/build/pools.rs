@@ -5,9 +5,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::builder::{Builder, BuiltPool, MAX_NESTING};
-use super::fields::Fields;
-use super::item::Item;
+use crate::config::fields::Fields;
 use crate::config::files::Purpose;
+use crate::config::item::Item;
 use crate::config::json::Value;
 use crate::config::report::suggestion;
 use crate::config::{Address, Discovery, Node, NodeId, PoolId, ResizeTimes, ServerId};

@@ -3,9 +3,10 @@
 use indexmap::IndexMap;
 
 use super::builder::Builder;
-use super::fields::Fields;
-use super::item::Item;
+use crate::config::fields::Fields;
+use crate::config::item::Item;
 use crate::config::json::{Json, Value};
+use crate::config::kinds::kind::Routes;
 use crate::config::node::{BigValue, PrefixSelector, Root};
 use crate::config::{Node, NodeId, RoutingPrefix, ServerId};
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::builder::Builder;
-use super::fields::Fields;
-use super::item::Item;
+use crate::config::fields::Fields;
+use crate::config::item::Item;
 use crate::config::plan::{Unusable, check_protocol, wants_tls};
 use crate::config::report::Severity;
 use crate::config::{Address, Discovery, Identity, Login, Server, Tls, Verify};

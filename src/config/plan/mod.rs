@@ -14,7 +14,6 @@ mod walk;
 
 use std::collections::BTreeMap;
 use std::ops::Index;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -28,7 +27,7 @@ pub use placement::{HashFields, InForce, Placement, PoolPlacement, ResizeTimes, 
 pub use prefix::RoutingPrefix;
 pub use transport::{Discovery, Identity, Tls, Verify};
 
-use super::Problem;
+use super::{Problem, Sources};
 
 /// A checked route file.
 #[derive(Debug)]
@@ -116,48 +115,4 @@ pub struct Pool {
     pub name: String,
     /// In file order, duplicates kept. Slots that hold a route are left out.
     pub servers: Vec<ServerId>,
-}
-
-/// Everything that was read, or looked for, to make a plan.
-#[derive(Clone, Default, PartialEq, Eq)]
-pub struct Sources {
-    /// The main file, unless the text was given directly.
-    pub file: Option<PathBuf>,
-    /// Lower-case hex MD5 of the main text.
-    pub md5: String,
-    pub imports: Vec<SourceFile>,
-    pub pools: Vec<SourceFile>,
-    /// Files of logins, which have no digest, since that could be shown.
-    pub secrets: Vec<PathBuf>,
-    /// Paths that could not be read. The plan may change when one appears.
-    pub missing: Vec<PathBuf>,
-    /// The bytes of each file, to make the plan again whatever has become of the files.
-    pub contents: BTreeMap<PathBuf, Vec<u8>>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct SourceFile {
-    pub path: PathBuf,
-    pub md5: String,
-}
-
-impl Sources {
-    /// For a load that is to see these files and no others.
-    pub fn holding(contents: BTreeMap<PathBuf, Vec<u8>>) -> Sources {
-        Sources { contents, ..Sources::default() }
-    }
-
-    /// Every path whose change calls for a reload.
-    pub fn paths(&self) -> impl Iterator<Item = &Path> {
-        let read = self.imports.iter().chain(&self.pools).map(|f| &f.path);
-        let all = self.file.iter().chain(read).chain(&self.secrets).chain(&self.missing);
-        all.map(PathBuf::as_path)
-    }
-}
-
-/// Leaves out the contents, which hold passwords.
-impl std::fmt::Debug for Sources {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_list().entries(self.paths()).finish()
-    }
 }

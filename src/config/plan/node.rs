@@ -1,4 +1,4 @@
-//! The kinds of node in a plan, and the settings of each.
+//! The kinds of node in a plan, and the settings of those that several route types are built from.
 //!
 //! mcrouter's many route types come down to these few. Lifetimes are seconds as
 //! memcached reads them. A list of `children` is never empty.
@@ -6,56 +6,63 @@
 use std::collections::HashSet;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::{ErrorKind, ErrorSet, NodeId, PoolId, RoutingPrefix, ServerId, Step};
+use crate::config::kinds::kind::Kind;
+use crate::config::with_kinds;
 use crate::hash::Selector;
 use crate::protocol::Op;
 
-#[derive(Clone, Debug)]
-pub enum Node {
-    Server {
-        server: ServerId,
-        pool: PoolId,
-        /// The slot in the pool.
-        index: usize,
-        keep_routing_prefix: bool,
-        /// Whether a delete that the server misses is owed to it.
-        journal: bool,
-    },
-    All(All),
-    BigValue(BigValue),
-    Blackhole(Blackhole),
-    DevNull,
-    Error(Error),
-    Failover(Failover),
-    Hash(Hash),
-    KeySplit(KeySplit),
-    L1L2Cache(L1L2Cache),
-    LatencyInjection(LatencyInjection),
-    Lease(Lease),
-    LoadBalancer(LoadBalancer),
-    LocalCache(LocalCache),
-    Logging(NodeId),
-    Migrate(Migrate),
-    MissFailover(MissFailover),
-    ModifyExptime(ModifyExptime),
-    ModifyKey(ModifyKey),
-    Null,
-    OperationSelector(OperationSelector),
-    OutstandingLimit(OutstandingLimit),
-    PrefixSelector(PrefixSelector),
-    Random(Vec<NodeId>),
-    RateLimit(RateLimit),
-    RemoteMarker(RemoteMarker),
-    Replica(Replica),
-    Resize(Resize),
-    ResizeReplica(ResizeReplica),
-    Root(Root),
-    Shadow(Shadow),
-    SlowWarmUp(SlowWarmUp),
-    WarmUp(WarmUp),
+macro_rules! nodes {
+    ($($file:ident::$kind:ident,)*) => {
+        $(pub use crate::config::kinds::$file::*;)*
+
+        #[derive(Clone, Debug)]
+        pub enum Node {
+            Server {
+                server: ServerId,
+                pool: PoolId,
+                /// The slot in the pool.
+                index: usize,
+                keep_routing_prefix: bool,
+                /// Whether a delete that the server misses is owed to it.
+                journal: bool,
+            },
+            All(All),
+            DevNull,
+            Error(Error),
+            Failover(Failover),
+            Hash(Hash),
+            LoadBalancer(LoadBalancer),
+            Logging(NodeId),
+            MissFailover(MissFailover),
+            ModifyExptime(ModifyExptime),
+            Null,
+            OperationSelector(OperationSelector),
+            OutstandingLimit(OutstandingLimit),
+            PrefixSelector(PrefixSelector),
+            Random(Vec<NodeId>),
+            Replica(Replica),
+            Resize(Resize),
+            ResizeReplica(ResizeReplica),
+            Root(Root),
+            Shadow(Shadow),
+            SlowWarmUp(SlowWarmUp),
+            $($kind($kind),)*
+        }
+
+        impl Node {
+            /// Its name and its settings, if it is one of the [`kinds`](crate::config::kinds).
+            pub(in crate::config) fn kind(&self) -> Option<(&'static str, &dyn Kind)> {
+                match self {
+                    $(Node::$kind(kind) => Some((concat!(stringify!($kind), "Route"), kind)),)*
+                    _ => None,
+                }
+            }
+        }
+    };
 }
+with_kinds!(nodes);
 
 #[derive(Clone, Debug)]
 pub struct All {
@@ -71,39 +78,6 @@ pub enum AllMode {
     Initial,
     Fastest,
     Majority,
-}
-
-#[derive(Clone, Debug)]
-pub struct BigValue {
-    pub child: NodeId,
-    /// In bytes; at least 1.
-    pub threshold: usize,
-    /// Chunks in flight at once; 0 is the most allowed.
-    pub batch_size: usize,
-    pub hide_reply_flag: bool,
-}
-
-/// Diverts a request when, for every rule whose field it has, one condition holds.
-#[derive(Clone, Debug)]
-pub struct Blackhole {
-    pub child: NodeId,
-    pub blackhole: NodeId,
-    pub rules: Vec<Rule>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Rule {
-    /// On the full key.
-    Key(Vec<Condition<String>>),
-    Flags(Vec<Condition<i64>>),
-    Exptime(Vec<Condition<i64>>),
-    Delta(Vec<Condition<i64>>),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Condition<T> {
-    Equals(T),
-    NotEquals(T),
 }
 
 #[derive(Clone, Debug)]
@@ -168,45 +142,6 @@ pub struct Hash {
 }
 
 #[derive(Clone, Debug)]
-pub struct KeySplit {
-    pub child: NodeId,
-    pub replicas: u32,
-    /// This host's replica, below `replicas`.
-    pub own: u32,
-    pub all_sync: bool,
-    pub first_hit: bool,
-}
-
-#[derive(Clone, Debug)]
-pub struct L1L2Cache {
-    pub l1: NodeId,
-    pub l2: NodeId,
-    pub upgrade_ttl: u32,
-    pub negative_ttl: u32,
-    /// L2 is read again on every so-manyth negative hit; 0 turns negative caching off.
-    pub negative_period: u32,
-}
-
-#[derive(Clone, Debug)]
-pub struct LatencyInjection {
-    pub child: NodeId,
-    pub before: Duration,
-    pub after: Duration,
-    pub total: Duration,
-    /// Totals by rising percentile; empty unless `total` is zero.
-    pub percentiles: Vec<(f64, Duration)>,
-}
-
-#[derive(Clone, Debug)]
-pub struct Lease {
-    pub child: NodeId,
-    pub lease_ttl: u32,
-    pub stale_ttl: u32,
-    pub transparent: bool,
-    pub wait: Duration,
-}
-
-#[derive(Clone, Debug)]
 pub struct LoadBalancer {
     pub children: Vec<NodeId>,
     pub algorithm: Balance,
@@ -218,26 +153,6 @@ pub enum Balance {
     /// slots, the last child having taken the slot of each one that failed.
     Hashing(Arc<[Selector]>),
     TwoRandomChoices,
-}
-
-#[derive(Clone, Debug)]
-pub struct LocalCache {
-    pub child: NodeId,
-    /// At least a millisecond.
-    pub ttl: Duration,
-    pub max_bytes: usize,
-    /// No other node of any plan has it.
-    pub serial: u64,
-}
-
-#[derive(Clone, Debug)]
-pub struct Migrate {
-    pub from: NodeId,
-    pub to: NodeId,
-    /// Unix seconds.
-    pub start_time: u64,
-    /// Seconds; at least 1.
-    pub interval: u32,
 }
 
 #[derive(Clone, Debug)]
@@ -259,18 +174,6 @@ pub enum ExptimeAction {
     Min(i32),
 }
 
-/// None of the strings holds a space or a control character.
-#[derive(Clone, Debug)]
-pub struct ModifyKey {
-    pub child: NodeId,
-    /// Replaces the routing prefix; an empty one removes it.
-    pub routing_prefix: Option<String>,
-    pub ensure_prefix: String,
-    pub replace_prefix: Option<String>,
-    pub in_place: bool,
-    pub suffix: String,
-}
-
 #[derive(Clone, Debug)]
 pub struct OperationSelector {
     /// Indexed by `operation as usize`, with the default and the fallbacks filled in.
@@ -289,31 +192,6 @@ pub struct PrefixSelector {
     /// Sorted by prefix, so the last one that matches is the longest.
     pub policies: Vec<(String, NodeId)>,
     pub wildcard: Option<NodeId>,
-}
-
-#[derive(Clone, Debug)]
-pub struct RateLimit {
-    pub child: NodeId,
-    pub fallback: Option<NodeId>,
-    pub gets: Option<Rate>,
-    pub sets: Option<Rate>,
-    pub deletes: Option<Rate>,
-}
-
-/// Both numbers are positive.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Rate {
-    pub per_second: f64,
-    pub burst: f64,
-}
-
-#[derive(Clone, Debug)]
-pub struct RemoteMarker {
-    pub child: NodeId,
-    pub markers: NodeId,
-    pub primary: Option<NodeId>,
-    pub marker_prefix: String,
-    pub marker_ttl: u32,
 }
 
 #[derive(Clone, Debug)]
@@ -389,13 +267,4 @@ pub struct SlowWarmUp {
     pub start: f64,
     pub step: f64,
     pub min_requests: u64,
-}
-
-#[derive(Clone, Debug)]
-pub struct WarmUp {
-    pub cold: NodeId,
-    pub warm: NodeId,
-    /// The lifetime of a copy; without it, what remains of the original's.
-    pub exptime: Option<u32>,
-    pub hold_off: u32,
 }

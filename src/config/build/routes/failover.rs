@@ -2,7 +2,7 @@
 
 use super::children::over;
 use super::hash_fields::{ch3_weights, salt};
-use super::{Builder, Fields, Item};
+use super::{Builder, Fields, Item, Routes};
 use crate::config::node::{Failover, FailoverErrors, FailoverKind, FailoverLimit, FailoverPolicy, MissFailover};
 use crate::config::{ErrorKind, ErrorSet, Node, NodeId};
 use crate::hash;

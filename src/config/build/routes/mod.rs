@@ -1,9 +1,9 @@
 //! The table of route types, and how each is read.
 
-mod caching;
 mod children;
 mod choice;
 mod control;
+mod exptime;
 mod failover;
 mod hash;
 mod hash_fields;
@@ -11,14 +11,16 @@ mod operation;
 mod placement;
 mod pool;
 mod replica;
-mod rewrite;
 mod shadow;
 
+use std::sync::LazyLock;
+
 use super::builder::Builder;
-use super::fields::Fields;
-use super::item::Item;
-use crate::config::node::{All, AllMode};
-use crate::config::{Node, NodeId};
+use crate::config::fields::Fields;
+use crate::config::item::Item;
+use crate::config::kinds::kind::{Kind, Routes};
+use crate::config::node::{self, All, AllMode};
+use crate::config::{Node, NodeId, with_kinds};
 use children::{OverChildren, children, over};
 
 pub struct RouteType {
@@ -53,18 +55,17 @@ const fn row(name: &'static str, shorthand: Shorthand, form: Form) -> RouteType 
     RouteType { name, shorthand, form }
 }
 
+/// The types that are built from the nodes of others.
 #[rustfmt::skip]
-pub static ALL: &[RouteType] = {
+static COMPOSED: &[RouteType] = {
     use Shorthand::{Bare, Needs, Never, Takes};
     const CHILDREN: Shorthand = Needs("children");
     &[
         row("AllAsyncRoute", CHILDREN, Form::Node(all_async)),
-        row("AllFastestRoute", CHILDREN, Form::Over(|b, f, c| all(b, f, c, AllMode::Fastest))),
-        row("AllInitialRoute", CHILDREN, Form::Over(|b, f, c| all(b, f, c, AllMode::Initial))),
-        row("AllMajorityRoute", CHILDREN, Form::Over(|b, f, c| all(b, f, c, AllMode::Majority))),
-        row("AllSyncRoute", CHILDREN, Form::Over(|b, f, c| all(b, f, c, AllMode::Sync))),
-        row("BigValueRoute", Never, Form::Node(rewrite::big_value)),
-        row("BlackholeRoute", Never, Form::Node(control::blackhole)),
+        row("AllFastestRoute", CHILDREN, Form::Over(|b, f, c| to_all(b, f, c, AllMode::Fastest))),
+        row("AllInitialRoute", CHILDREN, Form::Over(|b, f, c| to_all(b, f, c, AllMode::Initial))),
+        row("AllMajorityRoute", CHILDREN, Form::Over(|b, f, c| to_all(b, f, c, AllMode::Majority))),
+        row("AllSyncRoute", CHILDREN, Form::Over(|b, f, c| to_all(b, f, c, AllMode::Sync))),
         row("DevNullRoute", Bare, Form::Node(|_, _| Node::DevNull)),
         row("ErrorRoute", Takes("response"), Form::Node(control::error)),
         row("FailoverRoute", CHILDREN, Form::Over(failover::plain)),
@@ -72,34 +73,39 @@ pub static ALL: &[RouteType] = {
         row("GutterRoute", Never, Form::Node(failover::gutter)),
         row("HashRoute", CHILDREN, Form::Route(hash::route)),
         row("HostIdRoute", CHILDREN, Form::Over(choice::host_id)),
-        row("KeySplitRoute", Never, Form::Node(rewrite::key_split)),
-        row("L1L2CacheRoute", Never, Form::Node(caching::l1_l2)),
-        row("LatencyInjectionRoute", Never, Form::Node(control::latency)),
         row("LatestRoute", CHILDREN, Form::Over(failover::latest)),
-        row("LeaseRoute", Needs("child"), Form::Node(caching::lease)),
         row("LoadBalancerRoute", CHILDREN, Form::Over(choice::load_balancer)),
-        row("LocalCacheRoute", Needs("child"), Form::Node(caching::local)),
         row("LoggingRoute", Takes("target"), Form::Node(control::logging)),
-        row("MigrateRoute", Never, Form::Node(caching::migrate)),
         row("MissFailoverRoute", CHILDREN, Form::Over(failover::on_miss)),
-        row("ModifyExptimeRoute", Never, Form::Route(rewrite::exptime)),
-        row("ModifyKeyRoute", Never, Form::Node(rewrite::key)),
+        row("ModifyExptimeRoute", Never, Form::Route(exptime::route)),
         row("NullRoute", Bare, Form::Node(|_, _| Node::Null)),
         row("OperationSelectorRoute", Never, Form::Node(operation::by_name)),
         row("Pool", Needs("name"), Form::List(pool::servers)),
         row("PoolRoute", Needs("pool"), Form::Route(pool::route)),
         row("PrefixPolicyRoute", Never, Form::Node(operation::by_name)),
         row("RandomRoute", CHILDREN, Form::Over(choice::random)),
-        row("RateLimitRoute", Never, Form::Node(control::rate_limit)),
-        row("RemoteMarkerRoute", Never, Form::Node(caching::remote_marker)),
         row("ReplicaRoute", CHILDREN, Form::Over(replica::route)),
         row("RoutingGroupRoute", Never, Form::Node(operation::by_group)),
         row("ShadowRoute", Never, Form::List(shadow::route)),
-        row("WarmUpRoute", Never, Form::Node(caching::warm_up)),
     ]
 };
 
-/// mcrouter's other route types.
+macro_rules! rows {
+    ($($file:ident::$kind:ident,)*) => {
+        vec![$(row(
+            concat!(stringify!($kind), "Route"),
+            node::$kind::shorthand().map_or(Shorthand::Never, Shorthand::Needs),
+            Form::Node(|builder, fields| Node::$kind(Kind::read(fields, builder))),
+        ),)*]
+    };
+}
+
+pub fn all() -> impl Iterator<Item = &'static RouteType> {
+    static KINDS: LazyLock<Vec<RouteType>> = LazyLock::new(|| with_kinds!(rows));
+    COMPOSED.iter().chain(KINDS.iter())
+}
+
+/// mcrouter's route types that need Meta's own services.
 pub const NOT_BUILT: &[&str] = &[
     "AxonLogRoute",
     "CarbonLookasideRoute",
@@ -121,7 +127,7 @@ pub const NOT_BUILT: &[&str] = &[
 ];
 
 pub fn find(name: &str) -> Option<&'static RouteType> {
-    ALL.iter().find(|route| route.name == name)
+    all().find(|route| route.name == name)
 }
 
 impl RouteType {
@@ -162,7 +168,7 @@ impl RouteType {
     }
 }
 
-fn all(b: &mut Builder, fields: &Fields, children: Vec<NodeId>, mode: AllMode) -> Option<NodeId> {
+fn to_all(b: &mut Builder, fields: &Fields, children: Vec<NodeId>, mode: AllMode) -> Option<NodeId> {
     Some(b.add(&fields.item, Node::All(All { children, mode })))
 }
 
@@ -178,15 +184,9 @@ fn all_async(builder: &mut Builder, fields: &Fields) -> Node {
 mod tests {
     #[test]
     fn every_route_type_has_an_example_in_the_manual() {
-        let manual = concat!(
-            include_str!("../../../../docs/reference/routes.md"),
-            include_str!("../../../../docs/reference/leases.md"),
-            include_str!("../../../../docs/reference/hot-keys.md"),
-            include_str!("../../../../docs/reference/replicas.md"),
-            include_str!("../../../../docs/reference/regions.md")
-        );
+        let manual = include_str!("../../../../docs/reference/routes.md");
         let other_spellings = ["Pool", "PrefixPolicyRoute"];
-        for name in super::ALL.iter().map(|route| route.name).filter(|name| !other_spellings.contains(name)) {
+        for name in super::all().map(|route| route.name).filter(|name| !other_spellings.contains(name)) {
             assert!(manual.contains(&format!("\"{name}")), "{name} has no example");
         }
     }

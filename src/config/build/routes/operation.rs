@@ -1,6 +1,6 @@
 //! Routes that choose a child by the command.
 
-use super::{Builder, Fields, Item};
+use super::{Builder, Fields, Item, Routes};
 use crate::config::Node;
 use crate::config::node::OperationSelector;
 use crate::protocol::Op::{self, *};

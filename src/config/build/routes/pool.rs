@@ -1,9 +1,9 @@
 //! `Pool` and `PoolRoute`: a pool's servers, bare or under a hash and its layers.
 
-use super::{Builder, Fields, Item, control, hash, placement, shadow};
+use super::{Builder, Fields, Item, Routes, hash, placement, shadow};
 use crate::config::build::builder::BuiltPool;
 use crate::config::json::Value;
-use crate::config::node::{OutstandingLimit, SlowWarmUp};
+use crate::config::node::{OutstandingLimit, RateLimit, SlowWarmUp};
 use crate::config::{Node, NodeId};
 
 pub fn servers(builder: &mut Builder, fields: &Fields) -> Option<Vec<NodeId>> {
@@ -37,7 +37,7 @@ pub fn route(builder: &mut Builder, fields: &Fields) -> Option<NodeId> {
         return route;
     };
     let child = route.unwrap_or_else(|| builder.stand_in(rates));
-    Some(builder.add(rates, control::limited(rates, child, None)?))
+    Some(builder.add(rates, Node::RateLimit(RateLimit::with_rates(rates, child, None)?)))
 }
 
 /// The route's `hash`, laid over what the pool says about its servers.

@@ -3,7 +3,7 @@
 use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
-use super::{Builder, Fields, Item};
+use super::{Builder, Fields, Item, Routes};
 use crate::config::json::Value;
 use crate::config::node::{Shadow, ShadowKeys, ShadowTarget};
 use crate::config::{Node, NodeId};

@@ -88,6 +88,10 @@ impl Fields {
         self.optional(name, Item::boolean).unwrap_or(default)
     }
 
+    pub fn seconds(&self, name: &'static str, least: u32, default: u32) -> u32 {
+        self.optional(name, |item| item.seconds(least)).unwrap_or(default)
+    }
+
     /// Fields that are known and mean nothing here.
     pub fn accept(&self, names: &[&'static str]) {
         self.asked.borrow_mut().extend(names);
