@@ -41,6 +41,8 @@ spec:
             - --config-file=/etc/memrouter/routes.json
             - --admin-addr=0.0.0.0:9442
             - --log-format=json
+          env:
+            - {name: MEMROUTER_STATS_FORMAT, value: memcached}
           ports:
             - {name: memrouter-admin, containerPort: 9442}
           startupProbe:
@@ -72,6 +74,12 @@ spec:
           image: your-application:1.0
           env:
             - {name: MEMCACHED_SERVERS, value: "127.0.0.1:11211"}
+          # What the restricted Pod Security level asks of every container. Drop it if your image runs as root.
+          securityContext:
+            runAsNonRoot: true
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
       volumes:
         - name: routes
           configMap: {name: memrouter}
