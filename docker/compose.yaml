@@ -24,6 +24,8 @@ services:
       - --config-file=/etc/memrouter/routes.json
       - --listen-addresses=0.0.0.0
       - --admin-addr=0.0.0.0:9442
+    environment:
+      MEMROUTER_STATS_FORMAT: ${MEMROUTER_STATS_FORMAT:-memcached}
     ports:
       - 127.0.0.1:${CLIENT_PORT-11211}:11211
       - 127.0.0.1:${ADMIN_PORT-9442}:9442
