@@ -29,7 +29,10 @@ pub fn json(proxy: &impl Observed, history: &History, shows_keys: bool) -> Strin
         top.iter().map(entry).collect::<Value>()
     });
     let (mut routes, reloads) = (Vec::new(), &snapshot.reloads);
-    outline(&plan, plan.root, 0, "", &mut routes);
+    for (number, name, route) in plan.entrances() {
+        routes.extend((number > 0).then(|| format!("Listener {name}")));
+        outline(&plan, route, usize::from(number > 0), "", &mut routes);
+    }
     let status = json!({
         "version": env!("CARGO_PKG_VERSION"),
         "time": unix_now(),

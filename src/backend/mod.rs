@@ -14,6 +14,7 @@ mod debt;
 mod dial;
 mod direct;
 mod early_answer;
+mod fail_open;
 mod fleet_debts;
 mod fleet_name;
 mod gather;

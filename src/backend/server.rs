@@ -10,6 +10,7 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use super::Settings;
+use super::fail_open::FailOpen;
 use super::fleet_debts::FleetDebts;
 use super::fleet_name;
 use super::postponed::Postponed;
@@ -42,6 +43,8 @@ pub struct Server {
     spec: Mutex<config::Server>,
     health: AtomicU8,
     strikes: AtomicU32,
+    /// That of the first of its pools to have one.
+    pub(super) fail_open: Mutex<Option<Arc<FailOpen>>>,
     unreachable: AtomicBool,
     /// Whether it is out only as a precaution, so that the first probe need not wait.
     pub probe_at_once: AtomicBool,
@@ -112,6 +115,7 @@ impl Server {
             spec: Mutex::new(spec.clone()),
             health: AtomicU8::new(health as u8),
             strikes: AtomicU32::new(0),
+            fail_open: Mutex::default(),
             unreachable: AtomicBool::new(false),
             probe_at_once: AtomicBool::new(health == Health::Down),
             went_down: Notify::new(),
@@ -230,7 +234,8 @@ impl Server {
         let count = u32::try_from(requests).unwrap_or(u32::MAX);
         let strikes = self.strikes.fetch_add(count, Relaxed).saturating_add(count);
         let unreachable = matches!(failure.cause, Cause::ConnectError | Cause::ConnectTimeout);
-        let failing = self.settings.strikes.is_some_and(|limit| unreachable || strikes >= limit);
+        let failing = self.settings.strikes.is_some_and(|limit| unreachable || strikes >= limit)
+            && !self.fail_open.lock().as_ref().is_some_and(|pool| pool.spares_one());
         // A write that may still run could undo whatever is sent after it.
         if failing || unanswered_write {
             self.probe_at_once.store(!failing, Relaxed);

@@ -1,20 +1,21 @@
 //! The servers of the route file, which all workers share and which outlast a reload.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 
 use futures::StreamExt;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::runtime::Handle;
 
+use super::fail_open::FailOpen;
 use super::greeting::greet;
 use super::server::Server;
 use super::sharing::Sharing;
 use super::{Settings, recovery};
 use crate::config::{self, Address};
 use crate::journal::Journal;
-use crate::metrics::ServerSnapshot;
+use crate::metrics::{Health, ServerSnapshot};
 use crate::protocol::server::Profile;
 use crate::protocol::{Failure, Ttl};
 
@@ -104,6 +105,21 @@ impl Servers {
         server
     }
 
+    /// For when the workers have the plan.
+    pub fn follow(&self, plan: &config::Plan) {
+        self.keep_only(&plan.servers);
+        let all = self.all.lock();
+        all.values().for_each(|server| *server.fail_open.lock() = None);
+        for (pool, limit) in plan.pools.iter().filter_map(|pool| Some((pool, pool.down_limit?))) {
+            let addresses: HashSet<_> = pool.servers.iter().map(|id| &plan[*id].address).collect();
+            let members: Vec<_> = addresses.into_iter().filter_map(|address| all.get(address)).collect();
+            let watched: Vec<_> = members.iter().copied().map(Arc::downgrade).collect();
+            let count = move || watched.iter().filter_map(Weak::upgrade).filter(|s| s.health() == Health::Down).count();
+            let fail_open = Arc::new(FailOpen::new(limit, count));
+            members.iter().for_each(|server| _ = server.fail_open.lock().get_or_insert_with(|| fail_open.clone()));
+        }
+    }
+
     /// Retires every other server. What they are owed stays in the journal for a while.
     pub fn keep_only(&self, specs: &[config::Server]) {
         let wanted: HashSet<&Address> = specs.iter().map(|spec| &spec.address).collect();
@@ -134,10 +150,11 @@ impl Servers {
         self.all.lock().values().map(|server| server.snapshot()).collect()
     }
 
-    /// Flushes every server but those of the shared journal, and gives the first failure if there is one.
-    pub async fn flush_all(&self, delay: Ttl) -> Result<(), Failure> {
+    /// Flushes every server, or `only` some, but never those of the shared journal. Gives the first failure, if any.
+    pub async fn flush_all(&self, delay: Ttl, only: Option<HashSet<Address>>) -> Result<(), Failure> {
         let (mut servers, shared) = (self.all(), self.sharing().members());
         servers.retain(|server| shared.iter().all(|(name, _)| *name != server.name));
+        servers.retain(|server| only.as_ref().is_none_or(|only| only.contains(&server.spec().address)));
         let flush = async |server: Arc<Server>| greet(&server, &server.spec()).await?.direct.flush(delay).await;
         let outcomes: Vec<_> =
             futures::stream::iter(servers).map(flush).buffer_unordered(FLUSHES_AT_ONCE).collect().await;

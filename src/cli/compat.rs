@@ -20,7 +20,7 @@ const IGNORED_WITH_VALUE: &str = "
     maximum-soft-tkos min-rxmit-reconnect-threshold num-listening-sockets pool-stats-config-file
     post-reconfiguration-delay-ms proxy-cpu-interval-s
     proxy-max-inflight-shadow-requests proxy-max-throttled-requests reconfiguration-jitter-ms
-    regional-pools-timeout reqs-per-read runtime-vars-file rxmit-latency-deviation-us
+    regional-pools-timeout reqs-per-read rxmit-latency-deviation-us
     server-load-interval-ms server-ssl-service-identity ssl-service-identity
     stats-async-queue-length stats-logging-interval stats-root tcp-listen-backlog tcp-rto-min
     tcp-zero-copy-threshold tfo-queue-size thrift-compression-threshold thrift-listen-sock-fd
@@ -31,12 +31,12 @@ const IGNORED_SWITCHES: &str = "
     acl-checker-enable acl-checker-enforce constantly-reload-configs
     delete-carbon-instance-upon-init-failure destination-rate-limiting disable-failure-logging
     disable-fibers-use-guard-pages disable-miss-on-arith-errors disable-request-deadline-check
-    disable-send-to-main-shard-split disable-shard-split-route dump_preprocessed_config_enabled
-    enable-axonlog enable-compression enable-logging-route enable-pass-through-mode enable-qos
+    disable-send-to-main-shard-split dump_preprocessed_config_enabled
+    enable-axonlog enable-compression enable-pass-through-mode enable-qos
     enable-server-compression enable-service-router enable-ssl-tfo
     external-carbon-connection-logging-enabled force-same-thread gets jemalloc-nodump-buffers
     key-client-binding-enable key-client-binding-nonlookaside-enable no-network
-    prefix-acl-checker-enable remote-thread retain-source-ip skip-sanity-checks
+    prefix-acl-checker-enable remote-thread skip-sanity-checks
     ssl-connection-cache ssl-handshake-offload ssl-service-identity-authorization-enforce
     ssl-service-identity-authorization-log ssl-use-ktls12 test-mode thread-affinity
     tls-prefer-ocb-cipher use-asynclog-version2 use-compact-serialization use-mux-io-thread-pool

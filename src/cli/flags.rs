@@ -8,10 +8,10 @@ use std::time::Duration;
 use clap::{Args, ValueEnum, value_parser};
 
 use super::outcome::Failure;
-use crate::config::{self, Address, Identity, RoutingPrefix, Tls, Verify};
+use crate::config::{self, Address, Identity, RoutingPrefix, SocketMode, Tls, Verify};
+use crate::daemon::VariablesFile;
 use crate::{logging, route};
 
-pub const DEFAULT_PORT: u16 = 11211;
 pub const DEFAULT_ADMIN: SocketAddr = SocketAddr::new(IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), 9442);
 
 #[derive(Args)]
@@ -47,7 +47,7 @@ pub struct SourceFlags {
     /// The route file, as file:PATH or as JSON
     #[arg(long)]
     pub config: Option<String>,
-    /// The route file's path
+    /// The path of the route file, or of twemproxy's YAML
     #[arg(short = 'f', long, value_name = "PATH")]
     pub config_file: Option<PathBuf>,
     /// The route file's text
@@ -83,6 +83,18 @@ pub struct RoutingFlags {
     /// More of them, which win
     #[arg(long, value_name = "NAME:VALUE,..", value_parser = parameters, hide_short_help = true)]
     additional_config_params: Option<Parameters>,
+    /// A JSON object of variables for shadows and weights, which is read again when it changes
+    #[arg(long, value_name = "PATH", hide_short_help = true)]
+    pub runtime_vars_file: Option<PathBuf>,
+    /// Note each client's address, for OriginalClientHashRoute
+    #[arg(long, hide_short_help = true)]
+    retain_source_ip: bool,
+    /// Leave keys as they are, whatever shard_splits say
+    #[arg(long, hide_short_help = true)]
+    disable_shard_split_route: bool,
+    /// Put a LoggingRoute at the root, as mcrouter does; it logs nothing
+    #[arg(long, hide_short_help = true)]
+    enable_logging_route: bool,
     /// Send keys with an unknown routing prefix to the default route
     #[arg(long, hide_short_help = true)]
     send_invalid_route_to_default: bool,
@@ -149,6 +161,10 @@ impl RoutingFlags {
             big_value_threshold: self.big_value_split_threshold,
             big_value_batch_size: self.big_value_batch_size,
             big_value_hide_reply_flag: self.big_value_hide_reply_flag,
+            shard_splits_disabled: self.disable_shard_split_route,
+            retain_source_ip: self.retain_source_ip,
+            logging_route: self.enable_logging_route,
+            variables: self.runtime_vars_file.as_deref().and_then(VariablesFile::read).unwrap_or_default(),
             tls: Arc::new(Tls {
                 ca: self.pem_ca_path.clone(),
                 identity: identity(&self.pem_cert_path, &self.pem_key_path),
@@ -180,6 +196,15 @@ pub struct ClientFlags {
     /// A Unix socket to listen on
     #[arg(long, value_name = "PATH")]
     pub unix_domain_sock: Option<PathBuf>,
+    /// The mode of every Unix socket that is listened on, such as 0660
+    #[arg(long, value_name = "OCTAL")]
+    pub socket_mode: Option<SocketMode>,
+    /// Their group, which the proxy's user has to be in
+    #[arg(long, value_name = "GROUP")]
+    pub socket_group: Option<String>,
+    /// Whose meaning plain `stats` gives to cmd_get and its like: mcrouter's rates, or memcached's counts
+    #[arg(long, value_name = "WHOSE", default_value = "mcrouter")]
+    pub stats_format: StatsFormat,
     /// An inherited socket to listen on
     #[arg(long, value_name = "FD", hide_short_help = true)]
     pub listen_sock_fd: Option<i32>,
@@ -213,6 +238,12 @@ pub struct ClientFlags {
     /// The largest value that a client may send
     #[arg(long, value_name = "MIB", default_value_t = 32, value_parser = value_parser!(u16).range(1..=1024), hide_short_help = true)]
     pub max_value_mb: u16,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum StatsFormat {
+    Mcrouter,
+    Memcached,
 }
 
 #[derive(Args)]

@@ -12,7 +12,7 @@ pub enum Args {
     Twemproxy {
         /// twemproxy's configuration
         file: PathBuf,
-        /// Which pool, if the file has several
+        /// Only this pool; without it, each of several pools gets a listener
         #[arg(long, value_name = "NAME")]
         pool: Option<String>,
         /// Write the route file here, not to standard output
@@ -25,17 +25,19 @@ pub fn run(Args::Twemproxy { file, pool, output }: Args) -> Result<(), Failure> 
     let imported = config::read_text(&file)
         .and_then(|yaml| config::import_twemproxy(&yaml, pool.as_deref()))
         .map_err(|error| format!("{}: {error}", file.display()))?;
+    let route_file = format!("{:#}", imported.route_file);
     match output {
-        None => say(imported.route_file.trim_end()),
+        None => say(route_file),
         Some(path) => std::fs::File::create_new(&path)
-            .and_then(|mut file| file.write_all(imported.route_file.as_bytes()))
+            .and_then(|mut file| writeln!(file, "{route_file}"))
             .map_err(|error| format!("cannot write {}: {error}", path.display()))?,
     }
     imported.notes.iter().for_each(|note| _ = writeln!(io::stderr(), "note: {note}"));
-    let listen = match &imported.listen {
-        Address::Tcp { host, port } => format!("--listen-addresses {host} -p {port}"),
-        other => format!("--unix-domain-sock {}", other.to_string().trim_start_matches("unix:")),
+    let flags = match &imported.listen {
+        None => return Ok(()),
+        Some(Address::Tcp { host, port }) => format!("--listen-addresses {host} -p {port}"),
+        Some(other) => format!("--unix-domain-sock {}", other.to_string().trim_start_matches("unix:")),
     };
-    writeln!(io::stderr(), "note: to listen where twemproxy did, start memrouter with {listen}").ok();
+    writeln!(io::stderr(), "note: to listen where twemproxy did, start memrouter with {flags}").ok();
     Ok(())
 }

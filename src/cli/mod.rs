@@ -60,7 +60,7 @@ enum Command {
     /// Print the manual page, or completions for a shell
     #[command(hide = true)]
     Generate(generate::Args),
-    /// Delete keys as a MySQL or MariaDB commit log says
+    /// Delete keys as the commit log of PostgreSQL, MySQL or MariaDB says
     #[cfg(feature = "tail")]
     Tail(tail::Args),
 }

@@ -6,15 +6,15 @@ use clap::{ArgMatches, Command};
 
 use super::compat;
 use super::flags::{
-    Admin, ClientTlsFlags, DEFAULT_ADMIN, DEFAULT_PORT, Flags, Overflow, ServerFlags, ShowKeys, SourceFlags, Validate,
+    Admin, ClientTlsFlags, DEFAULT_ADMIN, Flags, Overflow, ServerFlags, ShowKeys, SourceFlags, StatsFormat, Validate,
     identity, unless_zero,
 };
 use super::outcome::Failure;
 use crate::backend::Keepalive;
-use crate::config::{Source, Tls};
-use crate::daemon::{self, AdminAddress, Listen, ListenTls, Options};
+use crate::config::{SocketAccess, Source, Tls};
+use crate::daemon::{self, AdminAddress, Listen, ListenTls, Options, VariablesFile};
 use crate::net::Dns;
-use crate::{admin, backend, config, frontend, journal};
+use crate::{admin, backend, config, frontend, journal, metrics};
 
 const MAX_CLIENT_OUTSTANDING: usize = 1024;
 const MAX_SERVER_OUTSTANDING: usize = 100_000;
@@ -39,25 +39,26 @@ fn options(flags: Flags, internal: Vec<(String, String)>) -> Result<Options, Fai
     let Flags { source, routing, clients, servers, tls, journal, process } = flags;
     let config = routing.config();
     let workers = config.num_proxies;
-    let mut listen = Listen {
+    let listen = Listen {
         addresses: clients.listen_addresses,
         ports: clients.port,
         tls: listen_tls(tls, &config.tls)?,
         socket_path: clients.unix_domain_sock,
         descriptor: clients.listen_sock_fd.filter(|&descriptor| descriptor >= 0),
+        access: SocketAccess { mode: clients.socket_mode, group: clients.socket_group },
     };
-    if listen.ports.is_empty() && listen.tls.is_none() && listen.socket_path.is_none() && listen.descriptor.is_none() {
-        listen.ports.push(DEFAULT_PORT);
-    }
+    let period = source.reconfiguration_delay_ms.max(FASTEST_RELOAD);
+    let retain_source_ip = config.retain_source_ip;
     Ok(Options {
+        variables: VariablesFile::new(routing.runtime_vars_file.clone(), period, config.variables.clone()),
         config: config::Settings {
-            router_name: listen.ports.first().unwrap_or(&0).to_string(),
+            router_name: listen.ports().first().unwrap_or(&0).to_string(),
             asynclog_disabled: journal.asynclog_disable,
             auth_file: clients.auth_file,
             strict: source.validate_config.is_some(),
             ..config
         },
-        reload_every: (!source.disable_reload_configs).then_some(source.reconfiguration_delay_ms.max(FASTEST_RELOAD)),
+        reload_every: (!source.disable_reload_configs).then_some(period),
         source: route_file(source)?,
         listen,
         admin: match process.admin_addr {
@@ -78,6 +79,7 @@ fn options(flags: Flags, internal: Vec<(String, String)>) -> Result<Options, Fai
                 given => given.min(MAX_CLIENT_OUTSTANDING),
             },
             miss_on_errors: !clients.disable_miss_on_get_errors,
+            retain_source_ip,
             group_errors: clients.group_remote_errors,
             budget: frontend::Budget::new(
                 clients.max_memory_mb.map_or_else(daemon::default_memory_budget, |mib| (mib as usize) << 20),
@@ -98,6 +100,10 @@ fn options(flags: Flags, internal: Vec<(String, String)>) -> Result<Options, Fai
         max_clients: Some(clients.max_conns).filter(|&clients| clients > 1),
         allow_flush: clients.enable_flush_cmd,
         allow_verbosity: clients.enable_verbosity_cmd,
+        stats_format: match clients.stats_format {
+            StatsFormat::Mcrouter => metrics::StatsFormat::Mcrouter,
+            StatsFormat::Memcached => metrics::StatsFormat::Memcached,
+        },
         plain_version: clients.plain_version,
         drain_timeout: process.drain_timeout,
         pid_file: process.pid_file,

@@ -105,7 +105,7 @@ impl Fields {
     /// Fields that ask for what memrouter does not do, unless they are `false`.
     pub fn refuse(&self, names: &[&'static str]) {
         for &name in names {
-            if let Some(item) = self.get(name).filter(|i| i.json.as_bool() != Some(false)) {
+            if let Some(item) = self.get(name).filter(|i| i.unquoted().as_bool() != Some(false)) {
                 item.refuse(&format!("{name:?}"));
             }
         }

@@ -111,6 +111,11 @@ impl Files {
         (name.clone(), (line as u32 + 1, column as u32 + 1))
     }
 
+    /// For when [`Files::main`] has found a syntax error.
+    pub fn main_text(&self) -> &str {
+        self.texts.first().map_or("", |(_, text)| text)
+    }
+
     pub fn into_sources(self) -> Sources {
         self.sources
     }

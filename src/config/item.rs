@@ -37,6 +37,11 @@ impl Item {
         self.at(self.place(), value)
     }
 
+    /// The same for a value from another file.
+    pub fn holding(&self, value: &serde_json::Value) -> Self {
+        Self { json: Json::from_serde(self.place(), value), ..self.clone() }
+    }
+
     pub fn place(&self) -> Place {
         self.json.place
     }
@@ -82,14 +87,16 @@ impl Item {
     }
 
     pub fn boolean(&self) -> Option<bool> {
-        self.expect(self.json.as_bool(), "true or false")
+        self.expect(self.unquoted().as_bool(), "true or false")
     }
 
     pub fn integer<T>(&self, range: RangeInclusive<T>) -> Option<T>
     where
         T: TryFrom<i64> + PartialOrd + Display,
     {
-        let value = self.json.as_int().and_then(|int| T::try_from(int).ok());
+        let json = self.unquoted();
+        let whole = json.as_number().filter(|n| n.fract() == 0.0 && n.abs() < 2_f64.powi(53)).map(|n| n as i64);
+        let value = json.as_int().or(whole).and_then(|int| T::try_from(int).ok());
         let (low, high) = (range.start(), range.end());
         self.expect(value.filter(|value| range.contains(value)), format_args!("an integer from {low} to {high}"))
     }
@@ -121,7 +128,7 @@ impl Item {
     }
 
     pub fn number_that(&self, expected: &str, test: impl Fn(f64) -> bool) -> Option<f64> {
-        self.expect(self.json.as_number().filter(|&n| test(n)), expected)
+        self.expect(self.unquoted().as_number().filter(|&n| test(n)), expected)
     }
 
     /// One of a fixed set of names; `what` says what they name.
@@ -163,6 +170,15 @@ impl Item {
             Entry { name: name.clone(), key: value.at(member.key_place, Value::String(name.clone())), value }
         });
         Some(entries.collect())
+    }
+
+    /// A template often writes a number or a boolean as a string.
+    pub fn unquoted(&self) -> Json {
+        let inside = self.json.as_str().filter(|text| text.len() < 64).map(|text| text.to_ascii_lowercase());
+        match inside.and_then(|text| serde_json::from_str(&text).ok()) {
+            Some(value @ (serde_json::Value::Number(_) | serde_json::Value::Bool(_))) => self.holding(&value).json,
+            _ => self.json.clone(),
+        }
     }
 
     fn at(&self, place: Place, value: impl Into<Value>) -> Self {

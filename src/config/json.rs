@@ -131,6 +131,25 @@ impl Json {
         }
     }
 
+    /// Every part of it stands at `place`.
+    pub fn from_serde(place: Place, value: &serde_json::Value) -> Self {
+        use serde_json::Value as Serde;
+        let inner = |value| Self::from_serde(place, value);
+        let value = match value {
+            Serde::Null => Value::Null,
+            Serde::Bool(value) => Value::Bool(*value),
+            Serde::Number(n) => n.as_i64().map_or(Value::Float(n.as_f64().unwrap_or_default()), Value::Int),
+            Serde::String(text) => text.as_str().into(),
+            Serde::Array(items) => items.iter().map(inner).collect::<Vec<_>>().into(),
+            Serde::Object(members) => members
+                .iter()
+                .map(|(key, value)| (key.as_str().into(), inner(value).into()))
+                .collect::<Members>()
+                .into(),
+        };
+        Self::new(place, value)
+    }
+
     pub fn to_serde(&self) -> serde_json::Value {
         match &self.value {
             Value::Null => serde_json::Value::Null,

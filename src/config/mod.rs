@@ -21,6 +21,7 @@ mod source;
 mod tests;
 mod text;
 mod twemproxy;
+mod typos;
 mod version;
 
 use std::path::{Path, PathBuf};
@@ -32,12 +33,14 @@ use serde_json::json;
 pub use build::placement_of;
 use files::{Files, ReadError};
 pub use host::host_id;
+use json::{Json, Place};
 pub(crate) use kinds::with_kinds;
 pub use plan::*;
 pub use problem::{Problem, Problems};
 use report::{Report, Severity, Trail};
-pub use settings::Settings;
+pub use settings::{Settings, Variables};
 pub use source::{Source, SourceFile, Sources};
+use twemproxy::Remark;
 pub use twemproxy::import_twemproxy;
 pub use version::FileVersion;
 
@@ -62,6 +65,9 @@ fn load_here(source: &Source, earlier: Option<&Sources>, settings: &Settings) ->
     let report = Rc::new(Report::default());
     let document = match files.main(source) {
         Ok(document) => Some(document),
+        Err(ReadError::Syntax(..)) if twemproxy::is_twemproxys(&source.name(), files.main_text()) => {
+            from_twemproxy(files.main_text(), &report)
+        }
         Err(ReadError::Syntax(place, message)) => {
             report.add(Severity::Error, place, &Trail::default(), message);
             None
@@ -82,6 +88,16 @@ fn load_here(source: &Source, earlier: Option<&Sources>, settings: &Settings) ->
         Some((plan, client_logins)) => Ok(Plan { sources, warnings, gaps, client_logins, ..plan }),
         None => Err(Problems { errors, warnings, paths: sources.paths().map(PathBuf::from).collect() }),
     }
+}
+
+fn from_twemproxy(yaml: &str, report: &Report) -> Option<Json> {
+    let tell = |severity, remark: Remark| {
+        let offset: usize = yaml.split_inclusive('\n').take(remark.line.saturating_sub(1)).map(str::len).sum();
+        report.add(severity, Place { file: 0, offset: offset as u32 }, &Trail::default(), remark.text);
+    };
+    let imported = twemproxy::with_listeners(yaml).map_err(|mistake| tell(Severity::Error, mistake)).ok()?;
+    imported.notes.into_iter().for_each(|note| tell(Severity::Warning, note));
+    Some(Json::from_serde(Place::default(), &imported.route_file))
 }
 
 fn unreadable(source: &Source, why: &str) -> Problems {
@@ -118,7 +134,6 @@ pub fn from_servers(servers: &[Address], gutter: &[Address], shared: &[Address])
 }
 
 /// Any other JSON file, with the comments, trailing commas and encodings of a route file.
-#[cfg(feature = "tail")]
 pub fn read_json(path: &Path) -> Result<serde_json::Value, String> {
     let mut files = Files::default();
     files.main(&Source::File(path.into())).map(|json| json.to_serde()).map_err(|error| match error {
@@ -128,6 +143,13 @@ pub fn read_json(path: &Path) -> Result<serde_json::Value, String> {
             format!("line {line}, column {column}: {why}")
         }
     })
+}
+
+pub fn read_variables(path: &Path) -> Result<Variables, String> {
+    match read_json(path)? {
+        serde_json::Value::Object(variables) => Ok(variables.into()),
+        _ => Err("expected an object, with a member for each variable".into()),
+    }
 }
 
 /// Any other file of settings, in whichever encoding a route file may have.

@@ -9,6 +9,8 @@ use serde_json::{Map, Value};
 
 use super::{Address, Discovery, InForce, RoutingPrefix, Tls};
 
+pub type Variables = Arc<Map<String, Value>>;
+
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub route_prefix: RoutingPrefix,
@@ -30,6 +32,12 @@ pub struct Settings {
     pub big_value_batch_size: usize,
     pub big_value_hide_reply_flag: bool,
     pub asynclog_disabled: bool,
+    pub shard_splits_disabled: bool,
+    pub retain_source_ip: bool,
+    /// Puts a `LoggingRoute` over the root.
+    pub logging_route: bool,
+    /// What the file of runtime variables last held.
+    pub variables: Variables,
     /// Makes an invalid shadow an error. Otherwise it is skipped with a warning.
     pub strict: bool,
     /// For pools that ask for TLS in mcrouter's way.
@@ -59,6 +67,10 @@ impl Default for Settings {
             big_value_batch_size: 10,
             big_value_hide_reply_flag: false,
             asynclog_disabled: false,
+            shard_splits_disabled: false,
+            retain_source_ip: false,
+            logging_route: false,
+            variables: Variables::default(),
             strict: false,
             tls: Arc::default(),
             auth_file: None,

@@ -4,18 +4,21 @@ use jsonc_parser::common::Ranged;
 use jsonc_parser::{CollectOptions, ParseOptions, ast};
 
 use super::json::{Json, Member, Members, Place, Value};
+use super::typos;
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark. Line ends become LF.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
     // A document starts with an ASCII character, so UTF-16 shows by its zero byte.
     let text = match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => return Err("it is in UTF-32; save it as UTF-8".into()),
         [0xff, 0xfe, ..] | [_, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, _, ..] => utf16(bytes, u16::from_be_bytes)?,
         // A Latin-1 comment is harmless. In a string, `parse` refuses what it turns into.
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
-    let text = text.strip_prefix('\u{feff}').unwrap_or(&text);
-    Ok(text.replace("\r\n", "\n"))
+    // Some tools add a second mark, or end a file with Ctrl-Z or with zeros.
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches(['\u{1a}', '\0']);
+    Ok(text.replace(if text.contains('\n') { "\r\n" } else { "\r" }, "\n"))
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
@@ -52,7 +55,7 @@ pub fn parse(text: &str, file: u32) -> Result<Json, SyntaxError> {
             if let Some(initial) = message.get_mut(..1) {
                 initial.make_ascii_lowercase();
             }
-            Err(reader.error(error.range().start, &message))
+            Err(reader.error(error.range().start, &typos::in_json(text, error.range().start, &message)))
         }
     }
 }

@@ -10,7 +10,7 @@ use crate::config::node::ExptimeAction;
 use crate::config::{Address, Node, Plan, PoolId, ServerId, SourceFile};
 use crate::logging;
 use crate::protocol::client::VERSION;
-use crate::protocol::{Item, Key, Op, Reply, Request, unix_now};
+use crate::protocol::{Item, Key, Op, Origin, Reply, Request, unix_now};
 use crate::route::{Path, Router};
 
 pub const PREFIX: &[u8] = b"__mcrouter__.";
@@ -29,12 +29,19 @@ pub fn answer(request: &Request, proxy: &Proxy, router: &Router, to: ReplyTo) {
         Some((open, call)) => (&name[..open], Some(&call[open + 1..])),
         None => (name, None),
     };
-    let value = value(&String::from_utf8_lossy(name), argument, proxy, router)
+    let listener = Origin::listener_of(request.origin.client);
+    let value = value(&String::from_utf8_lossy(name), argument, listener, proxy, router)
         .unwrap_or_else(|error| format!("ERROR: {error}"));
     to.send(Reply::Hit(Item::new(value, 0, 0)));
 }
 
-fn value(name: &str, argument: Option<&[u8]>, proxy: &Proxy, router: &Router) -> Result<String, String> {
+fn value(
+    name: &str,
+    argument: Option<&[u8]>,
+    listener: usize,
+    proxy: &Proxy,
+    router: &Router,
+) -> Result<String, String> {
     let (plan, options) = (router.plan(), &proxy.options);
     let pretty = |mut value: Value| {
         value.sort_all_objects();
@@ -66,7 +73,7 @@ fn value(name: &str, argument: Option<&[u8]>, proxy: &Proxy, router: &Router) ->
         }
         ("route", _) => {
             let mut servers = Vec::new();
-            path(name, argument, router)?.servers(&mut servers);
+            path(name, argument, listener, router)?.servers(&mut servers);
             servers
                 .iter()
                 .filter_map(|server| Some(host_and_port(&server.parse().ok()?)))
@@ -75,7 +82,7 @@ fn value(name: &str, argument: Option<&[u8]>, proxy: &Proxy, router: &Router) ->
         }
         ("route_handles", _) => {
             let mut lines = vec!["proxy".to_owned()];
-            handles(&plan, &path(name, argument, router)?, 1, &mut lines);
+            handles(&plan, &path(name, argument, listener, router)?, 1, &mut lines);
             lines.join("\n")
         }
         ("pools", _) => pretty(pools(&plan)),
@@ -86,12 +93,12 @@ fn value(name: &str, argument: Option<&[u8]>, proxy: &Proxy, router: &Router) ->
     })
 }
 
-fn path(name: &str, argument: Option<&[u8]>, router: &Router) -> Result<Path, String> {
+fn path(name: &str, argument: Option<&[u8]>, listener: usize, router: &Router) -> Result<Path, String> {
     let argument = argument.unwrap_or_default();
     let comma = memchr::memchr(b',', argument).ok_or_else(|| format!("{name}: 2 args expected"))?;
     let op = Op::from_name(&argument[..comma])
         .ok_or_else(|| format!("{name}: unknown op {}", argument[..comma].escape_ascii()))?;
-    Ok(router.path(Request::new(op, Key::new(&argument[comma + 1..]))))
+    Ok(router.path(listener, op, Key::new(&argument[comma + 1..])))
 }
 
 fn sources(plan: &Plan) -> Value {

@@ -1,10 +1,10 @@
 //! The main thread. It keeps everything that is not the request path: starting, signals, reloads,
 //! probes, replays and the admin address.
 
+use std::fs;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::{fs, io};
 
 use futures::FutureExt;
 use futures::future::select;
@@ -41,7 +41,7 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
     plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let (admission, written) = (bind::admission(&options, &plan), Arc::new(plan));
 
-    let journal = storage::open_journal(&options, &sockets.listeners[0].endpoint)?;
+    let journal = storage::open_journal(&options, &sockets.listeners)?;
     let old_writes = match state.servers_with_old_writes {
         _ if journal.crashed => OldWrites::Anywhere,
         None if state.has_old_writes => OldWrites::Anywhere,
@@ -58,23 +58,24 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
     proxy.servers.ever_stale().extend(state.ever_stale);
     options.backend.runs.0.lock().extend(state.runs);
     // After an upgrade it is there already.
-    if let Some(path) = options.pid_file.as_ref().filter(|_| state.listeners.is_empty()) {
+    if let Some(path) =
+        options.pid_file.as_ref().filter(|_| state.listeners.is_empty() && state.named_listeners.is_empty())
+    {
         let draft = path.with_added_extension("new");
         let written = fs::write(&draft, format!("{}\n", std::process::id())).and_then(|()| fs::rename(&draft, path));
         written.map_err(|error| Error::PidFile(path.clone(), error))?;
     }
     let workers = Workers::start(&proxy).await?;
-    proxy.servers.keep_only(&plan.servers);
+    proxy.servers.follow(&plan);
     let mut shared_journal = SharedJournal::new(proxy.servers.clone());
     shared_journal.follow(&plan).await?;
     drop(plan);
-    let resume =
-        |(descriptor, state)| Ok(admission.resume(Handover { socket: upgrade_state::inherit(descriptor)?, state }));
-    workers.accept(
-        sockets.listeners.clone(),
-        admission.clone(),
-        state.clients.into_iter().map(resume).collect::<io::Result<_>>()?,
-    );
+    let mut clients = Vec::new();
+    for (descriptor, state) in state.clients {
+        let socket = upgrade_state::inherit(descriptor)?;
+        clients.extend(sockets.listener_of(&socket).map(|number| admission.resume(Handover { socket, state }, number)));
+    }
+    workers.accept(sockets.listeners.clone(), admission, clients);
     proxy.set_ready(true);
     if let Some(listener) = &sockets.admin {
         tokio::spawn(admin::serve(
@@ -88,7 +89,7 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
     tokio::spawn(proxy.clone().follow_warnings());
     let local_caches = proxy.local_caches.clone();
     tokio::spawn(memory::give_back_regularly(move || local_caches.tidy()));
-    sockets.announce(&options.listen);
+    sockets.announce(&options.listen, &proxy.plan());
     notify(NotifyState::Ready);
 
     let mut reloader = Reloader::new(&proxy, &workers, &sockets.listeners, loaded, &mut shared_journal);
@@ -103,7 +104,7 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
                     let mut state = UpgradeState { path: state.path, ..UpgradeState::default() };
                     reloader.loaded.members.leave_in(&mut state);
                     upgrade::hand_over(&proxy, &workers, &sockets, state, stop).await?;
-                    options.listen.remove_socket_file();
+                    sockets.remove_files(&options.listen);
                     return finish(&options);
                 }
                 Err(reason) => tracing::error!(binary = %state.path.display(), "not upgrading: {reason}"),
@@ -114,7 +115,7 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
     tracing::info!("draining");
     notify(NotifyState::Stopping);
     proxy.set_ready(false);
-    options.listen.remove_socket_file();
+    sockets.remove_files(&options.listen);
     drop(sockets);
     workers.drain(options.drain_timeout).await;
     shared_journal.finish().await;
@@ -125,8 +126,8 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
 async fn start(options: &Arc<Options>) -> Result<(Plan, Members, Sockets, UpgradeState), Error> {
     let mut members = Members::default();
     let plan = load::load(options, &mut members).await?;
-    let sockets = Sockets::bind(options)?;
-    let plan = load::refuse_loops(&sockets.listeners, &options.source, plan)?;
+    let sockets = Sockets::bind(options, &plan)?;
+    let plan = load::refuse_unservable(&sockets.listeners, &options.source, plan)?;
     Ok((plan, members, sockets, UpgradeState { path: upgrade::own_path()?, ..UpgradeState::default() }))
 }
 

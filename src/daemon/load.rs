@@ -18,8 +18,27 @@ pub fn load_offline(source: &Source, earlier: Option<&Sources>, settings: &confi
     if errors.is_empty() { Ok(plan) } else { Err(refusal(source, plan, "tls", errors)) }
 }
 
-/// A proxy that is its own server would pass each request round until its queue is full.
-pub fn refuse_loops(listeners: &[Listener], source: &Source, plan: Plan) -> Result<Plan, Problems> {
+/// A client keeps its listener's number, and only an upgrade deals the clients out afresh.
+pub fn refuse_other_listeners(old: &Plan, source: &Source, plan: Plan) -> Result<Plan, Problems> {
+    if (&old.listeners, &old.socket_access, old.serves_flags())
+        == (&plan.listeners, &plan.socket_access, plan.serves_flags())
+    {
+        return Ok(plan);
+    }
+    let why = "a reload cannot change where or how the proxy listens; an upgrade in place (SIGUSR2) or a restart can";
+    Err(refusal(source, plan, "listeners", vec![why.into()]))
+}
+
+/// Each listener needs a route. And a proxy that is its own server would pass each request round until its queue is full.
+pub fn refuse_unservable(listeners: &[Listener], source: &Source, plan: Plan) -> Result<Plan, Problems> {
+    if !plan.serves_flags() && listeners.iter().any(|listener| listener.number == 0) {
+        return Err(refusal(
+            source,
+            plan,
+            "route",
+            vec!["the proxy listens where its flags say, which needs a route".into()],
+        ));
+    }
     let is_ours = |server: &Address, endpoint: &Endpoint| match (server, endpoint) {
         (Address::Unix(server), Endpoint::Unix(ours)) => server == ours,
         (Address::Tcp { host, port }, Endpoint::Tcp(ours)) if *port == ours.port() => {
@@ -28,8 +47,11 @@ pub fn refuse_loops(listeners: &[Listener], source: &Source, plan: Plan) -> Resu
         }
         _ => false,
     };
-    let looped =
-        plan.servers.iter().find(|server| listeners.iter().any(|ours| is_ours(&server.address, &ours.endpoint)));
+    let is_looped = |server: &Address| {
+        listeners.iter().any(|ours| is_ours(server, &ours.endpoint))
+            || plan.listeners.iter().any(|ours| ours.addresses.contains(server))
+    };
+    let looped = plan.servers.iter().find(|server| is_looped(&server.address));
     let Some(address) = looped.map(|server| &server.address) else { return Ok(plan) };
     let why = format!("{address} is the proxy's own address, so it cannot be a server; choose another port with -p");
     Err(refusal(source, plan, "pools", vec![why]))
@@ -81,7 +103,8 @@ async fn build_with(
     members: &Members,
     in_force: BTreeMap<String, InForce>,
 ) -> Result<Plan, Problems> {
-    let settings = config::Settings { discovered: members.servers.clone(), in_force, ..options.config.clone() };
+    let (discovered, variables) = (members.servers.clone(), options.variables.in_force());
+    let settings = config::Settings { discovered, in_force, variables, ..options.config.clone() };
     let options = options.clone();
     let loading = tokio::task::spawn_blocking(move || load_offline(&options.source, earlier.as_ref(), &settings));
     loading.await.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))

@@ -14,13 +14,15 @@ mod reload;
 mod storage;
 mod upgrade;
 mod upgrade_state;
+mod variables;
 mod worker;
 
 pub use load::load_offline;
 pub use memory::default_memory_budget;
 pub use movement::{movement, resized};
-pub use options::{AdminAddress, Error, Listen, ListenTls, Options};
+pub use options::{AdminAddress, DEFAULT_PORT, Error, Listen, ListenTls, Options};
 pub use storage::default_journal_folder;
+pub use variables::VariablesFile;
 
 use std::sync::Arc;
 

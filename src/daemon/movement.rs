@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use crate::config::{Address, Node, Placement, Plan, PoolPlacement, ResizeTimes};
-use crate::protocol::{Key, Op, Request};
+use crate::protocol::{Key, Op};
 use crate::route::{self, Path, Router};
 
 /// Made-up keys are routed under both files: this many in all, and this many at least of each kind.
@@ -15,24 +15,24 @@ const SMALLEST_SAMPLE: usize = 200;
 /// A line for each kind of key that moves, and advice if there is any.
 pub fn movement(old: Arc<Plan>, new: Arc<Plan>, settings: route::Settings) -> io::Result<Vec<String>> {
     let starts: BTreeSet<String> = key_starts(&old).chain(key_starts(&new)).collect();
-    let sample = (SAMPLE / starts.len()).max(SMALLEST_SAMPLE);
+    let listeners = common_listeners(&old, &new);
+    let sample = (SAMPLE / (starts.len() * listeners.len()).max(1)).max(SMALLEST_SAMPLE);
     let renumbered = renumbered_pools(&old, &new);
     let steps: Vec<String> = resized(&old, &new).flat_map(|(old, new, times)| steps(old, new, times)).collect();
     let routers = [Router::offline(old, settings)?, Router::offline(new, settings)?];
     let mut lines = Vec::new();
-    for start in starts {
+    for ((numbers, whose), start) in listeners.iter().flat_map(|each| starts.iter().map(move |start| (each, start))) {
         let moves = |number: &usize| {
             let key =
                 Key::new(format!("{start}{:016x}", (*number as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)).as_bytes());
-            let [before, after] =
-                routers.each_ref().map(|router| home(router.path(Request::new(Op::Get, key.clone()))));
+            let [before, after] = [0, 1].map(|plan| home(routers[plan].path(numbers[plan], Op::Get, key.clone())));
             before != after
         };
         let share = (0..sample).filter(moves).count() as f64 * 100.0 / sample as f64;
         match start.as_str() {
             _ if share == 0.0 => {}
-            "" => lines.push(format!("{share:.1}% of keys move")),
-            _ => lines.push(format!("{share:.1}% of keys that start with {start:?} move")),
+            "" => lines.push(format!("{whose}{share:.1}% of keys move")),
+            _ => lines.push(format!("{whose}{share:.1}% of keys that start with {start:?} move")),
         }
     }
     if lines.is_empty() {
@@ -73,6 +73,21 @@ fn steps(old: &Placement, new: &PoolPlacement, ResizeTimes { skew, warm }: Resiz
         (!leaving.is_empty()).then(|| format!("after that, {leaving} can be switched off")),
     ];
     lines.into_iter().flatten().collect()
+}
+
+/// The number of each listener in both plans, and how a line about it starts. If each has only one, they are the same.
+fn common_listeners(old: &Plan, new: &Plan) -> Vec<([usize; 2], String)> {
+    let (before, after) = (old.entrances(), new.entrances());
+    if let ([before], [after]) = (&before[..], &after[..]) {
+        return vec![([before.0, after.0], String::new())];
+    }
+    let addresses = |plan: &Plan, number: usize| number.checked_sub(1).map(|at| plan.listeners[at].addresses.clone());
+    let pair = |&(number, name, _): &(usize, &str, _)| {
+        let same_place = before.iter().find(|was| addresses(old, was.0) == addresses(new, number));
+        let was = same_place.or(before.iter().find(|was| was.1 == name))?;
+        Some(([was.0, number], if number == 0 { String::new() } else { format!("listener {name:?}: ") }))
+    };
+    after.iter().filter_map(pair).collect()
 }
 
 /// The first server that a read asks, and the key that it asks for.

@@ -6,16 +6,21 @@ use std::os::fd::RawFd;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::variables::VariablesFile;
 use crate::admin::ShowKeys;
-use crate::config::{Identity, Problems, Source};
+use crate::config::{Identity, Problems, SocketAccess, Source};
+use crate::metrics::StatsFormat;
 use crate::{backend, config, frontend, journal, route};
 
 /// For each runtime. A name server that hangs can tie up no more threads than this.
 pub(super) const LOOKUP_THREADS: usize = 16;
 
+pub const DEFAULT_PORT: u16 = 11211;
+
 pub struct Options {
     pub source: Source,
     pub config: config::Settings,
+    pub variables: VariablesFile,
     pub listen: Listen,
     pub admin: AdminAddress,
     pub show_keys: ShowKeys,
@@ -30,6 +35,7 @@ pub struct Options {
     pub allow_flush: bool,
     pub allow_verbosity: bool,
     pub plain_version: bool,
+    pub stats_format: StatsFormat,
     /// How often the route file is looked at.
     pub reload_every: Option<Duration>,
     /// How often DNS is asked for a pool's members.
@@ -40,7 +46,7 @@ pub struct Options {
     pub flags: Vec<(String, String)>,
 }
 
-/// At least one of the ports, the path and the descriptor.
+/// Where flags say to listen.
 #[derive(Clone, Debug, Default)]
 pub struct Listen {
     /// Loopback if empty.
@@ -49,6 +55,18 @@ pub struct Listen {
     pub tls: Option<ListenTls>,
     pub socket_path: Option<PathBuf>,
     pub descriptor: Option<RawFd>,
+    /// For every Unix socket, whatever the route file says.
+    pub access: SocketAccess,
+}
+
+impl Listen {
+    pub(super) fn is_default(&self) -> bool {
+        self.ports.is_empty() && self.tls.is_none() && self.socket_path.is_none() && self.descriptor.is_none()
+    }
+
+    pub fn ports(&self) -> &[u16] {
+        if self.is_default() { &[DEFAULT_PORT] } else { &self.ports }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -76,6 +94,10 @@ pub enum Error {
     Journal(#[from] journal::OpenError),
     #[error("cannot listen on {0}: {1}")]
     Listen(String, io::Error),
+    #[error(
+        "the route file says where each of its routes listens, so leave out the flags for ports and sockets, or add a \"route\" for them"
+    )]
+    NoRouteForFlags,
     #[error("cannot offer TLS: {0}")]
     Tls(String),
     #[error("cannot write the pid file {0}: {1}")]

@@ -83,7 +83,7 @@ impl Proxy {
     }
 
     pub fn stats(&self, group: &str) -> Option<Vec<(String, String)>> {
-        metrics::stats(group, &self.snapshot(), &self.rates.lock(), Instant::now())
+        metrics::stats(group, self.options.stats_format, &self.snapshot(), &self.rates.lock(), Instant::now())
     }
 
     /// Keeps the warnings about servers current, and logs each when it first applies.

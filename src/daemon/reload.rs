@@ -1,4 +1,4 @@
-//! Noticing that the route file, a pool's members or the step of a resize have changed, and switching to the new plan.
+//! Noticing that the route file, a runtime variable, a pool's members or the step of a resize have changed, and switching to the new plan.
 
 use std::collections::BTreeMap;
 use std::future::pending;
@@ -11,7 +11,7 @@ use super::discovery::Members;
 use super::proxy::Proxy;
 use super::worker::Workers;
 use super::{Options, load, movement};
-use crate::config::{FileVersion, InForce, Plan, Problems};
+use crate::config::{FileVersion, InForce, Plan, Problems, Variables};
 use crate::fleet::SharedJournal;
 use crate::frontend::Listener;
 
@@ -51,6 +51,7 @@ pub enum Change {
     /// SIGHUP, which reloads even files that are the same.
     Asked,
     Members(Members),
+    Variables(Variables),
     Placements,
 }
 
@@ -81,6 +82,7 @@ impl<'a> Reloader<'a> {
         tokio::select! {
             () = self.files_change() => Change::Files,
             members = self.members_change() => Change::Members(members),
+            variables = self.proxy.options.variables.change() => Change::Variables(variables),
             () = self.proxy.resizes.change_from(&self.loaded.in_force) => Change::Placements,
         }
     }
@@ -120,7 +122,10 @@ impl<'a> Reloader<'a> {
     pub async fn apply(&mut self, change: Change) {
         let (options, old) = (&self.proxy.options, self.loaded.written.clone());
         let listeners = self.listeners;
-        let checked = |plan| load::refuse_loops(listeners, &options.source, plan);
+        let checked = |plan| {
+            let plan = load::refuse_other_listeners(&old, &options.source, plan)?;
+            load::refuse_unservable(listeners, &options.source, plan)
+        };
         match change {
             Change::Placements => return self.run_what_is_in_force().await,
             Change::Members(members) if members.servers == self.loaded.members.servers => {
@@ -136,6 +141,20 @@ impl<'a> Reloader<'a> {
                     Ok(plan) => self.switch(plan, "DNS changed a pool's members").await,
                     Err(problems) => {
                         tracing::error!("DNS changed a pool's members, and the old ones stay in force: {problems}")
+                    }
+                };
+            }
+            Change::Variables(variables) => {
+                let before = options.variables.replace(variables);
+                return match load::build(options, Some(old.sources.clone()), &self.loaded.members).await {
+                    Ok(plan) => {
+                        let news = plan.warnings.iter().filter(|warning| !old.warnings.contains(warning));
+                        news.for_each(|warning| tracing::warn!("{warning}"));
+                        self.switch(plan, "the runtime variables changed").await
+                    }
+                    Err(problems) => {
+                        options.variables.replace(before);
+                        tracing::error!("the runtime variables changed, and the old ones stay in force: {problems}")
                     }
                 };
             }
@@ -202,7 +221,7 @@ impl<'a> Reloader<'a> {
         if let Err(error) = self.shared_journal.follow(&plan).await {
             tracing::error!(%error, "the shared journal stays as it was");
         }
-        self.proxy.servers.keep_only(&plan.servers);
+        self.proxy.servers.follow(&plan);
         self.proxy.set_plan(plan);
     }
 }

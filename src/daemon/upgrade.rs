@@ -87,7 +87,10 @@ pub async fn hand_over(
     state.leases_taken = proxy.servers.leases_taken.load(Ordering::Relaxed);
     state.admin = sockets.admin.as_ref().map(|admin| keep_across_exec(admin.as_fd())).transpose()?;
     for listener in sockets.listeners.iter() {
-        state.listeners.push((keep_across_exec(listener.as_fd())?, listener.tls.is_some()));
+        match keep_across_exec(listener.as_fd())? {
+            descriptor if listener.number > 0 => state.named_listeners.push(descriptor),
+            descriptor => state.listeners.push((descriptor, listener.tls.is_some())),
+        }
     }
     let mut kept_open = Vec::new();
     for Handover { socket, state: unfinished } in clients {
@@ -101,10 +104,10 @@ pub async fn take_over(
     options: &Arc<Options>,
     mut state: UpgradeState,
 ) -> Result<(Plan, Members, Sockets, UpgradeState), Error> {
-    let (sockets, files) = (Sockets::inherit(options, &state)?, std::mem::take(&mut state.route_files));
+    let (listeners, files) = (Sockets::inherited(options, &state)?, std::mem::take(&mut state.route_files));
     let mut members = Members::left_in(&state);
     let loaded = load::load(options, &mut members).await;
-    let plan = match loaded.and_then(|plan| load::refuse_loops(&sockets.listeners, &options.source, plan)) {
+    let plan = match loaded.and_then(|plan| load::refuse_unservable(&listeners, &options.source, plan)) {
         Ok(plan) => plan,
         Err(problems) => {
             tracing::error!("the old routes stay in force: {problems}");
@@ -113,6 +116,7 @@ pub async fn take_over(
             load::build(options, Some(Sources::holding(contents)), &members).await?
         }
     };
+    let sockets = Sockets::take_over(options, &plan, listeners, &state)?;
     Ok((plan, members, sockets, state))
 }
 

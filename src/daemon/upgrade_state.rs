@@ -25,6 +25,8 @@ pub struct UpgradeState {
     pub path: PathBuf,
     /// Each with whether it takes TLS.
     pub listeners: Vec<(RawFd, bool)>,
+    /// Those that the route file asked for, and not a flag.
+    pub named_listeners: Vec<RawFd>,
     pub admin: Option<RawFd>,
     pub clients: Vec<(RawFd, Unfinished)>,
     /// Each `dns:`, `dnssrv:` or `discover:` entry, with its last good members.

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::io;
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,7 +23,7 @@ use crate::fleet::Carry;
 use crate::frontend::{Accepted, Admission, Frontend, Handover, Listener, Phase, Service};
 use crate::net::{self, EventLoop};
 use crate::protocol::client::{PLAIN_VERSION, VERSION};
-use crate::protocol::{Cause, Failure, Key, Op, PlainRead, Reply, Request, Ttl};
+use crate::protocol::{Cause, Failure, Key, Op, Origin, PlainRead, Reply, Request, Ttl};
 use crate::route::{Router, Went};
 
 /// How often a worker that is winding down looks whether it is done.
@@ -252,6 +253,10 @@ impl Service for Worker {
         self.router.keeps_order()
     }
 
+    fn note_address(&self, client: u32, address: Option<IpAddr>) {
+        self.router.note_address(client, address);
+    }
+
     fn asks_for_login(&self) -> bool {
         self.proxy.options.config.auth_file.is_some()
     }
@@ -269,13 +274,13 @@ impl Service for Worker {
         self.proxy.stats(group)
     }
 
-    fn flush_all(&self, delay: Ttl) -> LocalBoxFuture<'static, Result<(), Failure>> {
-        let proxy = self.proxy.clone();
+    fn flush_all(&self, client: u32, delay: Ttl) -> LocalBoxFuture<'static, Result<(), Failure>> {
+        let (proxy, plan) = (self.proxy.clone(), self.router.plan());
         let flush = async move {
             if !proxy.options.allow_flush {
                 return Err(FLUSH_IS_OFF);
             }
-            let flushed = proxy.servers.flush_all(delay).await;
+            let flushed = proxy.servers.flush_all(delay, plan.servers_behind(Origin::listener_of(client))).await;
             proxy.local_caches.clear();
             flushed
         };

@@ -331,7 +331,8 @@ impl<S: Service> Client<S> {
                 self.reading = Reading::Ended;
                 Err(Pause::NoInput)
             }
-            Poll::Ready(Ok(_)) => {
+            Poll::Ready(Ok(bytes)) => {
+                self.shared.counters.count_many(Event::BytesRead, bytes as u64);
                 self.shared.service.expect(&self.input.bytes);
                 (self.arrival.since, self.arrival.opens_burst) = (self.queue.0.borrow_mut().begin_burst(), true);
                 if !self.unflushed {
@@ -403,7 +404,7 @@ impl<S: Service> Client<S> {
             }
             Some(Command::FlushAll(delay, style)) => {
                 counters.count(Event::Flush);
-                let reply = service.flush_all(delay).map(move |flushed| {
+                let reply = service.flush_all(self.id, delay).map(move |flushed| {
                     let mut reply = Output::default();
                     write_done(flushed, style, &mut reply);
                     reply
@@ -445,6 +446,7 @@ impl<S: Service> Client<S> {
             moved |= queue.buffers.slots.len() < slots;
             let unwritten = self.output.remaining();
             let sent = if self.gone { Poll::Ready(Ok(())) } else { self.stream.poll_send(cx, &mut self.output) };
+            counters.count_many(Event::BytesWritten, (unwritten - self.output.remaining()) as u64);
             if self.output.remaining() < unwritten || !self.unflushed {
                 self.active_at = net::now();
             }

@@ -16,6 +16,7 @@ use super::service::{Phase, Service, Shared};
 use super::settings::Settings;
 use crate::metrics::{Event, WorkerCounters};
 use crate::net;
+use crate::protocol::Origin;
 
 pub struct Frontend<S> {
     shared: Rc<Shared<S>>,
@@ -37,8 +38,11 @@ impl<S: Service> Frontend<S> {
     }
 
     pub fn serve(self: &Rc<Self>, accepted: Accepted) {
-        let (frontend, id) = (self.clone(), self.unused_id());
+        let (frontend, id) = (self.clone(), self.unused_id(accepted.listener));
         self.clients.borrow_mut().insert(id, None);
+        if self.shared.settings.retain_source_ip {
+            self.shared.service.note_address(id, accepted.address());
+        }
         self.shared.counters.count(Event::Connection);
         self.shared.counters.clients.add(1);
         net::spawn(async move {
@@ -74,14 +78,18 @@ impl<S: Service> Frontend<S> {
 
     fn forget(&self, id: u32) {
         self.clients.borrow_mut().remove(&id);
+        if self.shared.settings.retain_source_ip {
+            self.shared.service.note_address(id, None);
+        }
         self.shared.counters.clients.subtract(1);
     }
 
-    fn unused_id(&self) -> u32 {
+    fn unused_id(&self, listener: usize) -> u32 {
         loop {
             self.last_id.update(|id| id.wrapping_add(1));
-            if !self.clients.borrow().contains_key(&self.last_id.get()) {
-                return self.last_id.get();
+            let id = Origin::client_id(listener, self.last_id.get());
+            if !self.clients.borrow().contains_key(&id) {
+                return id;
             }
         }
     }

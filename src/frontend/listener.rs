@@ -1,14 +1,14 @@
 //! The sockets that clients connect to, and how many clients are let in.
 
+use std::fs;
 use std::future::poll_fn;
 use std::io::{self, Write};
-use std::net::SocketAddr;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::FileTypeExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fmt, fs};
 
 use rustix::net::{SocketFlags, accept_with};
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -16,7 +16,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 
+use super::endpoint::Endpoint;
 use super::handover::{Handover, Unfinished};
+use crate::config::SocketAccess;
 use crate::metrics::{Event, WorkerCounters};
 use crate::net::tls::Following;
 use crate::net::{self, Stream};
@@ -27,25 +29,12 @@ const BACKLOG: i32 = 65_535;
 const RETRY: Duration = Duration::from_millis(50);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Endpoint {
-    Tcp(SocketAddr),
-    Unix(PathBuf),
-}
-
-impl fmt::Display for Endpoint {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Endpoint::Tcp(address) => address.fmt(f),
-            Endpoint::Unix(path) => write!(f, "unix:{}", path.display()),
-        }
-    }
-}
-
 pub struct Listener {
     socket: Socket,
     pub endpoint: Endpoint,
     pub tls: Option<Arc<Following<ServerConfig>>>,
+    /// Which of the route file's listeners it belongs to, or 0 if a flag asked for it.
+    pub number: usize,
 }
 
 /// How many clients may be connected.
@@ -62,9 +51,9 @@ impl Admission {
     }
 
     /// A client of the process before this one is served even if there is no place for it.
-    pub fn resume(&self, Handover { socket, state }: Handover) -> Accepted {
+    pub fn resume(&self, Handover { socket, state }: Handover, listener: usize) -> Accepted {
         let (socket, place) = (Socket::from(socket), self.places.clone().try_acquire_owned().ok());
-        Accepted { socket, tls: None, unfinished: Some(state), place }
+        Accepted { socket, tls: None, unfinished: Some(state), place, listener }
     }
 }
 
@@ -75,9 +64,14 @@ pub struct Accepted {
     /// Only a client of the process before this one has any, and that has logged in already.
     unfinished: Option<Unfinished>,
     place: Option<OwnedSemaphorePermit>,
+    pub(super) listener: usize,
 }
 
 impl Accepted {
+    pub(super) fn address(&self) -> Option<IpAddr> {
+        Some(self.socket.peer_addr().ok()?.as_socket()?.ip())
+    }
+
     pub(super) async fn open(self) -> io::Result<(Stream, Option<Unfinished>, Option<OwnedSemaphorePermit>)> {
         let socket = net::Socket::new(self.socket)?;
         let stream = match self.tls {
@@ -93,7 +87,7 @@ impl Accepted {
 
 impl Listener {
     /// `dual_stack` lets an IPv6 wildcard take IPv4 clients too.
-    pub fn bind(endpoint: &Endpoint, dual_stack: bool) -> io::Result<Listener> {
+    pub fn bind(endpoint: &Endpoint, dual_stack: bool, access: &SocketAccess) -> io::Result<Listener> {
         let address = match endpoint {
             Endpoint::Tcp(address) => SockAddr::from(*address),
             Endpoint::Unix(path) => remove_stale_socket(path).and_then(|()| SockAddr::unix(path))?,
@@ -104,20 +98,25 @@ impl Listener {
         }
         socket.set_reuse_address(true)?;
         socket.bind(&address)?;
+        // Nobody can connect before it listens.
+        endpoint.grant(access)?;
         Listener::adopt(socket.into())
     }
 
     /// Takes over a socket that is already bound.
     pub fn adopt(descriptor: OwnedFd) -> io::Result<Listener> {
         let socket = Socket::from(descriptor);
-        let address = socket.local_addr()?;
-        let endpoint = match address.as_socket() {
-            Some(address) => socket.set_tcp_nodelay(true).map(|()| Endpoint::Tcp(address))?,
-            None => Endpoint::Unix(address.as_pathname().unwrap_or(Path::new("")).into()),
-        };
+        let endpoint = Endpoint::of(&socket)?;
+        if matches!(endpoint, Endpoint::Tcp(_)) {
+            socket.set_tcp_nodelay(true)?;
+        }
         socket.listen(BACKLOG)?;
         socket.set_nonblocking(true)?;
-        Ok(Listener { socket, endpoint, tls: None })
+        Ok(Listener { socket, endpoint, tls: None, number: 0 })
+    }
+
+    pub fn numbered(self, number: usize) -> Listener {
+        Listener { number, ..self }
     }
 
     pub fn with_tls(self, tls: Option<Arc<Following<ServerConfig>>>) -> Listener {
@@ -143,7 +142,13 @@ impl Listener {
                     failing = false;
                     match reserved.or_else(|| admission.places.clone().try_acquire_owned().ok()) {
                         Some(place) => {
-                            serve(Accepted { socket, tls: self.tls.clone(), unfinished: None, place: Some(place) });
+                            serve(Accepted {
+                                socket,
+                                tls: self.tls.clone(),
+                                unfinished: None,
+                                place: Some(place),
+                                listener: self.number,
+                            });
                         }
                         None => {
                             counters.count(Event::ConnectionRefused);

@@ -3,6 +3,7 @@
 mod budget;
 mod client;
 mod clients;
+mod endpoint;
 mod handover;
 mod limits;
 mod listener;
@@ -17,8 +18,9 @@ mod slot;
 
 pub use budget::Budget;
 pub use clients::Frontend;
+pub use endpoint::Endpoint;
 pub use handover::{Handover, Unfinished};
-pub use listener::{Accepted, Admission, Endpoint, Listener};
+pub use listener::{Accepted, Admission, Listener};
 pub use queue::drop_spares;
 pub use service::{Phase, Service};
 pub use settings::Settings;

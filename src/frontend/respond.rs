@@ -5,7 +5,7 @@ use bytes::Buf;
 use super::queue::State;
 use super::settings::Settings;
 use super::slot::{Progress, Slot};
-use crate::metrics::{Event, WorkerCounters};
+use crate::metrics::{Event, Outcome, WorkerCounters};
 use crate::net;
 use crate::protocol::client::{Style, write_reply};
 use crate::protocol::{Cause, Failure, Op, Output, Reply, Request};
@@ -97,6 +97,8 @@ impl Responder {
     ) {
         if request.op.is_read() {
             counters.count(if reply.is_success() { Event::Hit } else { Event::Miss });
+        } else if let Ok(outcome) = Outcome::of(request.op, reply) {
+            counters.outcomes[request.op as usize][outcome as usize].add(1);
         }
         if reply.is_error() {
             counters.count(Event::Error);

@@ -1,6 +1,7 @@
 //! What stands behind the clients, and what one worker's clients share.
 
 use std::cell::Cell;
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -31,6 +32,9 @@ pub trait Service: 'static {
     /// Whether commands on one key take effect in the order in which they are sent.
     fn keeps_order(&self) -> bool;
 
+    /// Is told a client's address if the settings ask for that, and `None` when the client has gone.
+    fn note_address(&self, client: u32, address: Option<IpAddr>);
+
     fn asks_for_login(&self) -> bool;
 
     fn lets_in(&self, user: &[u8], password: &[u8]) -> bool;
@@ -39,7 +43,7 @@ pub trait Service: 'static {
 
     fn stats(&self, group: &str) -> Option<Vec<(String, String)>>;
 
-    fn flush_all(&self, delay: Ttl) -> LocalBoxFuture<'static, Result<(), Failure>>;
+    fn flush_all(&self, client: u32, delay: Ttl) -> LocalBoxFuture<'static, Result<(), Failure>>;
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]

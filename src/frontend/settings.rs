@@ -13,5 +13,7 @@ pub struct Settings {
     pub miss_on_errors: bool,
     /// Whether every failure is reported in the same words.
     pub group_errors: bool,
+    /// Whether the routes are told each client's address.
+    pub retain_source_ip: bool,
     pub budget: Arc<Budget>,
 }

@@ -3,6 +3,8 @@
 
 use md5::{Digest, Md5};
 
+use super::hsieh::hsieh;
+use super::jenkins::jenkins;
 use super::mix::word;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -37,11 +39,13 @@ pub enum Algorithm {
     Crc32,
     Crc32a,
     Murmur,
+    Hsieh,
+    Jenkins,
 }
 
 impl Algorithm {
     /// As twemproxy spells them.
-    pub const NAMES: [(&str, Self); 10] = [
+    pub const NAMES: [(&str, Self); 12] = [
         ("fnv1a_64", Self::Fnv1a64),
         ("fnv1_64", Self::Fnv1_64),
         ("fnv1a_32", Self::Fnv1a32),
@@ -52,6 +56,8 @@ impl Algorithm {
         ("crc32", Self::Crc32),
         ("crc32a", Self::Crc32a),
         ("murmur", Self::Murmur),
+        ("hsieh", Self::Hsieh),
+        ("jenkins", Self::Jenkins),
     ];
 
     fn hash(self, key: &[u8]) -> u32 {
@@ -70,6 +76,8 @@ impl Algorithm {
             Self::Crc32 => (crc32fast::hash(key) >> 16) & 0x7fff,
             Self::Crc32a => crc32fast::hash(key),
             Self::Murmur => murmur2(key),
+            Self::Hsieh => hsieh(key),
+            Self::Jenkins => jenkins(key),
         }
     }
 }

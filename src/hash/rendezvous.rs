@@ -16,12 +16,16 @@ impl Rendezvous {
 
     /// Scores are compared as doubles, and the later child wins a tie.
     pub(super) fn pick(&self, key: &[u8]) -> usize {
-        let scores = self.scores(key).map(|score| score as f64).enumerate();
+        let scores = self.scores(key).enumerate();
         let best = scores.max_by(|a, b| a.1.total_cmp(&b.1));
         best.map_or(0, |(child, _)| child)
     }
 
-    fn scores(&self, key: &[u8]) -> impl Iterator<Item = u64> {
+    pub(super) fn scores(&self, key: &[u8]) -> impl Iterator<Item = f64> {
+        self.hashes(key).map(|hash| hash as f64)
+    }
+
+    fn hashes(&self, key: &[u8]) -> impl Iterator<Item = u64> {
         let key = murmur(key, 2_718_281_828);
         self.tags.iter().map(move |&tag| combine(tag, key))
     }
@@ -41,15 +45,20 @@ impl WeightedRendezvous {
 
     /// Here the earlier child wins a tie.
     pub(super) fn pick(&self, key: &[u8]) -> usize {
-        const MANTISSA: u64 = 1 << 53;
         let mut best = (0, 0.0);
-        for (child, (score, weight)) in self.unweighted.scores(key).zip(&self.weights).enumerate() {
-            let uniform = (score % MANTISSA) as f64 / MANTISSA as f64;
-            let score = weight * (1.0 / -uniform.ln());
+        for (child, score) in self.scores(key).enumerate() {
             if score > best.1 {
                 best = (child, score);
             }
         }
         best.0
+    }
+
+    pub(super) fn scores(&self, key: &[u8]) -> impl Iterator<Item = f64> {
+        const MANTISSA: u64 = 1 << 53;
+        self.unweighted.hashes(key).zip(&self.weights).map(|(hash, weight)| {
+            let uniform = (hash % MANTISSA) as f64 / MANTISSA as f64;
+            weight * (1.0 / -uniform.ln())
+        })
     }
 }

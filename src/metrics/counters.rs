@@ -31,6 +31,8 @@ events! {
     Flush "flushes" "flush_all commands received.",
     Connection "client_connections_accepted" "Client connections accepted.",
     ConnectionRefused "client_connections_refused" "Client connections turned away at --max-conns.",
+    BytesRead "client_received_bytes" "Bytes read from clients.",
+    BytesWritten "client_sent_bytes" "Bytes written to clients.",
     Stalled "client_connections_stalled" "Clients disconnected for holding memory that others waited for.",
     FailedHandshake "client_handshake_failures" "Client connections whose TLS handshake failed or took too long.",
     FailedLogin "client_login_failures" "Logins with a wrong user or password.",
@@ -71,6 +73,8 @@ events! {
 pub struct WorkerCounters {
     /// From clients, for each [`Op`].
     pub requests: [Counter; OPS],
+    /// What clients were told of those that are not reads, for each [`Op`] and [`Outcome`].
+    pub outcomes: [[Counter; Outcome::ALL.len()]; OPS],
     /// To servers: first what clients asked for, then failovers and shadows.
     pub sent: [[Counter; OPS]; 2],
     /// For each [`Cause`], split as `sent` is.
@@ -91,6 +95,7 @@ impl Default for WorkerCounters {
     fn default() -> WorkerCounters {
         WorkerCounters {
             requests: Default::default(),
+            outcomes: Default::default(),
             sent: Default::default(),
             failures: Default::default(),
             refused: Default::default(),
@@ -128,6 +133,7 @@ impl WorkerCounters {
 
     fn absorb(&self, other: &WorkerCounters) {
         add_each(&self.requests, &other.requests);
+        add_each(self.outcomes.as_flattened(), other.outcomes.as_flattened());
         add_each(self.sent.as_flattened(), other.sent.as_flattened());
         add_each(self.failures.as_flattened(), other.failures.as_flattened());
         add_each(&self.refused, &other.refused);

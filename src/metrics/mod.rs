@@ -6,6 +6,7 @@
 mod counter;
 mod counters;
 mod hot_keys;
+mod memcached_stats;
 mod prometheus;
 mod snapshot;
 mod stats;
@@ -18,5 +19,5 @@ pub use prometheus::registry;
 pub use snapshot::{
     FleetSnapshot, Health, LocalCacheSnapshot, Reloads, ResizeSnapshot, ServerSnapshot, Snapshot, Warning, WarningKind,
 };
-pub use stats::{Rates, stats};
+pub use stats::{Rates, StatsFormat, stats};
 pub use watch::{Filter, Seen, Watcher, Watchers};

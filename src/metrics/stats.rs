@@ -1,11 +1,11 @@
 //! A [`Snapshot`] as the `stats` command gives it: mcrouter's groups and names, which its
-//! exporter reads, and the few of memcached's that clients look for.
+//! exporter reads, and those of memcached's that other tools look for.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use super::counter::{Counter, sum};
-use super::{Event, Health, Outcome, ServerSnapshot, Snapshot};
+use super::{Event, Health, Outcome, ServerSnapshot, Snapshot, memcached_stats};
 use crate::protocol::client::VERSION;
 use crate::protocol::{Cause, Op, unix_now};
 
@@ -21,6 +21,13 @@ const RESULTS: [(&str, Cause); 7] = [
     ("local_error", Cause::BadKey),
     ("remote_error", Cause::Remote),
 ];
+
+/// Whose meaning plain `stats` gives to the names that both have. mcrouter's exporter asks for `stats all`.
+#[derive(Clone, Copy, PartialEq)]
+pub enum StatsFormat {
+    Mcrouter,
+    Memcached,
+}
 
 #[derive(Default)]
 struct Stats(Vec<(String, String)>);
@@ -57,14 +64,25 @@ impl Rates {
 }
 
 /// The lines of a group, or `None` if there is no such group.
-pub fn stats(group: &str, snapshot: &Snapshot, rates: &Rates, now: Instant) -> Option<Vec<(String, String)>> {
+pub fn stats(
+    group: &str,
+    format: StatsFormat,
+    snapshot: &Snapshot,
+    rates: &Rates,
+    now: Instant,
+) -> Option<Vec<(String, String)>> {
     let mut stats = Stats::default();
     match group {
         "" | "all" | "detailed" | "ods" => {
             process(&mut stats, snapshot);
             gauges(&mut stats, snapshot);
+            memcached_stats::further(snapshot).into_iter().for_each(|(name, value)| stats.add(name, value));
+            let gives_counts = group.is_empty() && format == StatsFormat::Memcached;
             for (name, total) in totals(snapshot) {
-                stats.add(&name, format_args!("{:.3}", rates.per_second(&name, total, now)));
+                match memcached_stats::count(&name, snapshot).filter(|_| gives_counts) {
+                    Some(count) => stats.add(&name, count),
+                    None => stats.add(&name, format_args!("{:.3}", rates.per_second(&name, total, now))),
+                }
                 stats.add(name + "_count", total);
             }
         }
@@ -234,7 +252,12 @@ mod tests {
         let (start, snapshot) = (Instant::now(), Snapshot::default());
         let mut rates = Rates::new(start);
         let rate = |rates: &Rates, now| {
-            stats("", &snapshot, rates, now).unwrap().into_iter().find(|(name, _)| name == "cmd_get").unwrap().1
+            stats("", StatsFormat::Mcrouter, &snapshot, rates, now)
+                .unwrap()
+                .into_iter()
+                .find(|(name, _)| name == "cmd_get")
+                .unwrap()
+                .1
         };
         snapshot.totals.requests[Op::Mg as usize].add(60);
         assert_eq!(rate(&rates, start + Rates::PERIOD), "2.000");

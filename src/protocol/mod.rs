@@ -27,7 +27,7 @@ pub use op::{Class, Op};
 pub use output::Output;
 pub use plain_read::PlainRead;
 pub use reply::{Reply, Status};
-pub use request::{Origin, Request};
+pub use request::{MAX_LISTENERS, Origin, Request};
 pub use ttl::{Ttl, unix_now};
 
 use bytes::{Buf, Bytes, BytesMut};

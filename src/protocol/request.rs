@@ -18,6 +18,8 @@ pub struct Request {
     pub routed_as: Op,
     /// Whether it is a failover or a shadow of what the client asked for.
     pub diverted: bool,
+    /// Whether it has come through a `KeyParseRoute`.
+    pub is_key_parsed: bool,
     /// The item's lifetime; for `lease-get`, the lease's.
     pub ttl: Ttl,
     pub key: Key,
@@ -36,10 +38,30 @@ pub struct Request {
 /// The client's command that a request is, or is a step of.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Origin {
-    /// The connection, among those of its worker.
+    /// The connection, among those of its worker. The top bits are the number of its listener.
     pub client: u32,
     /// The same for all the keys of one get.
     pub command: u32,
+}
+
+const SERIAL_BITS: u32 = 22;
+/// Besides number 0.
+pub const MAX_LISTENERS: usize = (1 << (u32::BITS - SERIAL_BITS)) - 1;
+
+impl Origin {
+    pub fn client_id(listener: usize, serial: u32) -> u32 {
+        (listener as u32) << SERIAL_BITS | serial & ((1 << SERIAL_BITS) - 1)
+    }
+
+    #[inline]
+    pub fn listener_of(client: u32) -> usize {
+        (client >> SERIAL_BITS) as usize
+    }
+
+    /// For a request that is only traced.
+    pub fn on_listener(listener: usize) -> Origin {
+        Origin { client: Origin::client_id(listener, 0), command: 0 }
+    }
 }
 
 impl Request {
@@ -56,6 +78,7 @@ impl Request {
             value: Bytes::new(),
             meta: Flags::default(),
             diverted: false,
+            is_key_parsed: false,
             origin: Origin::default(),
         }
     }
@@ -80,6 +103,7 @@ impl Request {
         Request {
             prefix: self.prefix.clone(),
             diverted: self.diverted,
+            is_key_parsed: self.is_key_parsed,
             origin: self.origin,
             ..Request::new(op, self.key.clone())
         }
@@ -93,7 +117,8 @@ impl Request {
 
     /// A meta command on the same key, for the same server.
     pub fn meta_step(&self, op: Op, flags: Flags) -> Request {
-        Request { diverted: self.diverted, origin: self.origin, ..Request::meta(op, self.key.clone(), flags) }
+        let &Request { diverted, is_key_parsed, origin, .. } = self;
+        Request { diverted, is_key_parsed, origin, ..Request::meta(op, self.key.clone(), flags) }
     }
 
     /// A command that stores `item` under the same key.

@@ -1,6 +1,7 @@
 //! What every route can use besides its own node of the plan.
 
 use std::cell::RefCell;
+use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -28,6 +29,8 @@ pub struct Context {
     pub counters: Arc<WorkerCounters>,
     pub misses: Rc<RefCell<Misses>>,
     pub local_caches: Arc<LocalCaches>,
+    /// A hash of each client's IP address, with `--retain-source-ip`.
+    pub address_hashes: RefCell<HashMap<u32, u64>>,
 }
 
 impl Context {

@@ -8,20 +8,31 @@ use super::handle::When;
 use super::path::Path;
 use super::router::Router;
 use super::table;
-use crate::config::Plan;
-use crate::protocol::{Key, Op, Request};
+use crate::config::{Node, Plan};
+use crate::protocol::{Key, Op};
 
 impl Router {
-    /// One tree for each group of commands that take the same path.
+    /// For each listener, one tree for each group of commands that take the same path.
     pub fn explain(&self, key: &Key) -> String {
-        let plan = self.plan();
-        let mut groups: IndexMap<String, Vec<&str>> = IndexMap::new();
-        for op in Op::ALL.into_iter().filter(|op| !op.is_meta()) {
-            let mut tree = String::new();
-            draw_children(&plan, &self.path(Request::new(op, key.clone())), "", &mut tree);
-            groups.entry(tree).or_default().push(op.name());
+        let (plan, mut out) = (self.plan(), String::new());
+        for (listener, name, _) in plan.entrances() {
+            let mut groups: IndexMap<String, Vec<&str>> = IndexMap::new();
+            for op in Op::routed() {
+                let (mut path, mut tree) = (self.path(listener, op, key.clone()), String::new());
+                // The top of a path is not drawn, and this one has been asked for.
+                if matches!(plan[path.node], Node::Logging(_)) {
+                    path =
+                        Path { key: key.clone(), server: None, next: vec![path], node: plan.root, when: When::Always };
+                }
+                draw_children(&plan, &path, "", &mut tree);
+                groups.entry(tree).or_default().push(op.name());
+            }
+            if listener > 0 {
+                writeln!(out, "== Listener {name:?} ==\n").ok();
+            }
+            out.extend(groups.iter().map(|(tree, commands)| format!("{}\n{tree}\n", commands.join(", "))));
         }
-        groups.iter().map(|(tree, commands)| format!("{}\n{tree}\n", commands.join(", "))).collect()
+        out
     }
 }
 

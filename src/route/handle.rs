@@ -37,6 +37,11 @@ pub trait Route {
         to.send(Reply::MISS);
     }
 
+    /// The place among its children that it gives the request, if it is a hash.
+    fn hashes_to(&self, _: &Request) -> Option<usize> {
+        None
+    }
+
     /// The server that this route is, if it is one.
     fn as_leaf(&self) -> Option<&Leaf> {
         None

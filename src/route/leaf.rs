@@ -42,7 +42,7 @@ impl Leaf {
 
     #[inline]
     pub fn is_reserved(&self, key: &[u8]) -> bool {
-        self.reserves_keys && key.starts_with(b"memrouter:shared:")
+        self.reserves_keys && key.starts_with(Key::RESERVED)
     }
 
     /// Sends a command that memcached knows, as it is.

@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::io;
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -18,10 +19,11 @@ use super::path::Path;
 use super::{table, traits};
 use crate::backend::{self, Links, OldWrites, ReplyTo, Servers};
 use crate::config::{Node, NodeId, Plan};
+use crate::hash::spooky;
 use crate::journal::{self, Journal, Overflow};
 use crate::metrics::Event;
 use crate::net;
-use crate::protocol::{Op, PlainRead, Reply, Request};
+use crate::protocol::{Key, Op, Origin, PlainRead, Reply, Request};
 
 pub struct Router {
     root: RefCell<Handle>,
@@ -49,7 +51,14 @@ pub enum Went {
 impl Router {
     pub fn new(plan: Arc<Plan>, settings: Settings, mut links: Links, local_caches: Arc<LocalCaches>) -> Router {
         let (servers, counters) = (links.servers.clone(), links.counters.clone());
-        let context = Rc::new(Context { settings, servers, counters, misses: Rc::default(), local_caches });
+        let context = Rc::new(Context {
+            settings,
+            servers,
+            counters,
+            misses: Rc::default(),
+            local_caches,
+            address_hashes: RefCell::default(),
+        });
         let (root, resizing) = build(&plan, &context, &mut links);
         Router {
             root: RefCell::new(root),
@@ -83,6 +92,15 @@ impl Router {
 
     pub fn plan(&self) -> Arc<Plan> {
         self.plan.borrow().clone()
+    }
+
+    /// `None` forgets it.
+    pub fn note_address(&self, client: u32, address: Option<IpAddr>) {
+        let mut hashes = self.context.address_hashes.borrow_mut();
+        match address {
+            Some(address) => hashes.insert(client, spooky(address.to_canonical().to_string().as_bytes(), 0)),
+            None => hashes.remove(&client),
+        };
     }
 
     /// Shows the local caches a client's input before it is parsed.
@@ -154,9 +172,11 @@ impl Router {
         !reply.await.is_error()
     }
 
-    /// Everywhere that a request could go.
-    pub fn path(&self, request: Request) -> Path {
-        Path::from(self.root.borrow().hop(When::Always, &Rc::new(request)))
+    /// Everywhere that a command from a listener's client could go, from the top of that listener's route.
+    pub fn path(&self, listener: usize, op: Op, key: Key) -> Path {
+        let request = Rc::new(Request { origin: Origin::on_listener(listener), ..Request::new(op, key) });
+        let mut path = Path::from(self.root.borrow().hop(When::Always, &request));
+        path.next.pop_if(|_| !self.plan.borrow().listeners.is_empty()).unwrap_or(path)
     }
 
     /// Whether no server has anything to answer, even in the background.

@@ -21,6 +21,7 @@ macro_rules! table {
                 Node::Error(node) => &TerminalNode::Error(node),
                 Node::Failover(node) => node,
                 Node::Hash(node) => node,
+                Node::Listeners(node) => node,
                 Node::LoadBalancer(node) => node,
                 Node::Logging(child) => &LoggingNode(*child),
                 Node::MissFailover(node) => node,

@@ -58,7 +58,7 @@ fn assert_spread(rig: &Rig, count: usize, keys: &[String]) {
 
 fn works(runner: &[&str], program: &str, arguments: &[&str]) {
     for file in ROUTE_FILES {
-        let mut rig = Rig::from_file(file, &[]);
+        let mut rig = Rig::from_file(file, &["--stats-format", "memcached"]);
         let command = command(runner, program, &rig, arguments);
         attend(command, &mut rig).unwrap_or_else(|error| panic!("over {file}: {error}"));
         assert_spread(&rig, 60, &keys("spread", 60));

@@ -47,6 +47,8 @@ same([$cache->touch('touched', 1000), $cache->touch('nothing', 1000)], [true, fa
 // libmemcached refuses a version that does not start with a number above 0.
 same($cache->getVersion(), [$address => '1.6.0']);
 same($cache->getStats()[$address]['pid'] > 0, true);
+same(is_int($cache->getStats()[$address]['cmd_get']), true);
+same($cache->getStats()[$address]['bytes_read'] > 0, true);
 
 ask('stop');
 foreach (range(1, 10) as $_) {

@@ -219,3 +219,15 @@ fn the_manual_describes_rare_flags_and_names_no_other_page() {
     let (_, page) = memrouter(&["generate", "man"]);
     assert!(page.contains("The time between keepalives") && page.contains("memrouter check") && !page.contains("(1)"));
 }
+
+#[test]
+fn the_logging_flag_puts_a_route_at_the_root() {
+    let rig = Rig::start(1, "PoolRoute|a", &["--enable-logging-route"]);
+    rig.client().set("k", "v");
+    assert_eq!(rig.client().get("k").unwrap(), "v");
+    let handles = rig.client().ask("get __mcrouter__.route_handles(get,k)");
+    assert!(handles.contains("|proxy\n logging\n  root\n"), "{handles}");
+    let drawn =
+        memrouter(&["explain", rig.proxy.path("routes.json").to_str().unwrap(), "k", "--enable-logging-route"]).1;
+    assert!(drawn.contains("└─ LoggingRoute"), "{drawn}");
+}

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use serde_json::json;
 
-use crate::support::{Client, Memcached, Proxy, Twemproxy, keys, memrouter, output_of};
+use crate::support::{Client, Memcached, Proxy, Twemproxy, free_port, keys, memrouter, output_of};
 
 #[test]
 fn an_imported_twemproxy_pool_finds_every_key() {
@@ -39,6 +39,40 @@ fn an_imported_twemproxy_pool_finds_every_key() {
         );
     }
     assert!(servers.iter().all(|server| server.stat("curr_items") > 50));
+}
+
+#[test]
+fn twemproxys_own_file_finds_every_key_under_each_hash_and_distribution() {
+    const HASHES: &str = "one_at_a_time md5 crc16 crc32 crc32a fnv1_64 fnv1a_64 fnv1_32 fnv1a_32 hsieh murmur jenkins";
+    let servers = [(); 4].map(|()| Memcached::start());
+    let members: String =
+        (servers.iter().zip(1..)).map(|(server, n)| format!("    - {}:{n}\n", server.address)).collect();
+    let pools = HASHES.split(' ').flat_map(|hash| ["ketama", "modula"].map(|spread| (hash, spread, free_port())));
+    let pools: Vec<_> = pools.collect();
+    let yaml: String = (pools.iter())
+        .map(|(hash, spread, port)| {
+            format!("{hash}-{spread}:\n  listen: 127.0.0.1:{port}\n  hash: {hash}\n  distribution: {spread}\n  servers:\n{members}")
+        })
+        .collect();
+    // Of every length up to three of the longest blocks, with bytes above 127 in each place of the last one.
+    let keys_of = |pool: usize| -> Vec<String> {
+        (0..160).map(|n| format!("{pool}:{n}{}{}", "k".repeat(n / 4), ["", "é", "éz", "z"][n % 4])).collect()
+    };
+    let clients = || pools.iter().map(|(.., port)| format!("127.0.0.1:{port}")).enumerate();
+
+    let twemproxy = Twemproxy::with_file(&yaml, clients().next_back().unwrap().1);
+    for (pool, address) in clients() {
+        let (mut client, keys) = (Client::connect(&address), keys_of(pool));
+        client.send(keys.iter().map(|key| format!("set {key} 0 0 1\r\nv\r\n")).collect::<String>());
+        assert!(keys.iter().all(|_| client.line() == "STORED"));
+    }
+    drop(twemproxy);
+
+    let _proxy = Proxy::with_listeners(&yaml, &[]);
+    for (pool, address) in clients() {
+        assert_eq!(Client::connect(&address).holding(&keys_of(pool), "v"), 160, "{:?}", pools[pool]);
+    }
+    assert!(servers.iter().all(|server| server.stat("curr_items") > 100));
 }
 
 #[test]

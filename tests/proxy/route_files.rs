@@ -68,14 +68,17 @@ fn the_regional_file_shares_one_pool_between_clusters() {
 fn every_example_in_the_docs_loads() {
     let pools = r#"{"main": {"servers": ["127.0.0.1:1", "127.0.0.1:2"]}, "other": {"servers": ["127.0.0.1:3"]}}"#;
     let authority = Authority::new();
+    let login = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&login, "user:password\n").unwrap();
     let (identity, mut examples) = (authority.issue("me"), 0);
-    for page in files_in("docs").iter().filter(|page| page.extension().is_some_and(|ending| ending == "md")) {
+    for page in &[files_in("docs/reference"), files_in("docs/tasks")].concat() {
         for block in
             fs::read_to_string(page).unwrap().split("```json\n").skip(1).map(|rest| rest.split("```").next().unwrap())
         {
             let file = match block {
                 _ if block.starts_with("{\"type\"") => format!(r#"{{"pools": {pools}, "route": {block}}}"#),
                 _ if block.contains("\"pools\"") => block
+                    .replace("server-login", login.path().to_str().unwrap())
                     .replace("ca.pem", &authority.ca)
                     .replace("me.pem", &identity.cert)
                     .replace("me.key", &identity.key),
@@ -144,6 +147,8 @@ fn a_file_loads_the_same_with_a_byte_order_mark_crlf_or_in_utf_16() {
     for variant in [
         format!("\u{feff}{clean}").into_bytes(),
         clean.replace('\n', "\r\n").into_bytes(),
+        clean.replace('\n', "\r").into_bytes(),
+        format!("\u{feff}\u{feff}{}\u{1a}", clean.replace("\":", "\":\u{a0}")).into_bytes(),
         utf16(u16::to_le_bytes),
         utf16(u16::to_be_bytes),
     ] {
@@ -155,7 +160,8 @@ fn a_file_loads_the_same_with_a_byte_order_mark_crlf_or_in_utf_16() {
 fn explain_draws_each_commands_path_down_to_the_server() {
     let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("routes/gutter.json");
     let (_, drawn) = memrouter(&["explain", file.to_str().unwrap(), "user:42"]);
-    let docs = fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/reference/checking.md")).unwrap();
+    let docs =
+        fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/tasks/check-a-route-file.md")).unwrap();
     assert!(drawn.contains("on failure: 127.0.0.1:11224") && docs.contains(&drawn), "{drawn}");
 }
 

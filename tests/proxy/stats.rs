@@ -127,3 +127,26 @@ fn nothing_is_outstanding_when_a_server_answers_and_hangs_up_at_once() {
     wait_until("the connection is over", || proxy.metric("server_connections{") == 0);
     assert_eq!((client.line(), proxy.outstanding()), ("END".into(), 0));
 }
+
+#[test]
+fn memcacheds_format_counts_as_memcached_does_and_leaves_stats_all_to_mcrouters_tools() {
+    let rig = Rig::start(1, "PoolRoute|a", &["--stats-format", "memcached"]);
+    let script = "set k 0 0 1|1|add k 0 0 1|2|get k j|gets k|incr k 1|incr j 1|decr k 1|touch k 9|touch j 9|cas j 0 0 1 1|v|\
+                  cas k 0 0 1 99|v|delete k|delete k";
+    let (mut client, direct) = (rig.client(), Memcached::start());
+    let replies = client.ask(script);
+    direct.client().ask(script);
+    assert_eq!(client.stat("", "bytes_written"), (replies.len() + replies.matches('|').count() + 6).to_string());
+    assert!(client.stat("", "bytes_read").parse::<usize>().unwrap() > script.len());
+    for name in
+        "cmd_get cmd_set cmd_touch cmd_flush get_hits get_misses delete_hits delete_misses incr_hits incr_misses \
+                 decr_hits decr_misses cas_hits cas_misses cas_badval touch_hits touch_misses pointer_size"
+            .split(' ')
+    {
+        assert_eq!(client.stat("", name), direct.stat(name).to_string(), "{name}");
+    }
+    assert_eq!(client.stat("", "threads"), "1");
+    assert!(
+        client.stat("all", "cmd_get").contains('.') && rig.second_proxy(&[]).client().stat("", "cmd_get") == "0.000"
+    );
+}

@@ -49,6 +49,14 @@ impl Proxy {
         proxy
     }
 
+    /// For a file that says itself where to listen.
+    pub fn with_listeners(routes: &str, flags: &[&str]) -> Proxy {
+        let mut proxy = Proxy::new(routes, flags);
+        proxy.address.clear();
+        proxy.launch();
+        proxy
+    }
+
     /// Runs it after a line of shell, such as a `ulimit`.
     pub fn under(mut self, shell: &str) -> Proxy {
         self.command = ["bash", "-c", &format!("{shell}; exec \"$0\" \"$@\""), BINARY].map(String::from).into();
@@ -72,10 +80,12 @@ impl Proxy {
 
     fn spawn(&mut self) {
         self.process = None;
-        let (host, port) = self.address.rsplit_once(':').unwrap();
         let mut command = Command::new(&self.command[0]);
         command.args(&self.command[1..]).current_dir(self.folder.path());
-        command.args(["--listen-addresses", host, "-p", port, "--admin-addr", &self.admin, "-f", "routes.json"]);
+        if let Some((host, port)) = self.address.rsplit_once(':') {
+            command.args(["--listen-addresses", host, "-p", port]);
+        }
+        command.args(["--admin-addr", &self.admin, "-f", "routes.json"]);
         command.args(["--async-dir", "journal", "--server-timeout", "60000", "--probe-timeout-max", "200"]);
         command.args(["--reconfiguration-delay-ms", "20"]).args(&self.flags);
         let log = File::options().create(true).append(true).open(self.path("log")).unwrap();

@@ -19,10 +19,16 @@ pub struct Twemproxy {
 impl Twemproxy {
     /// One pool, with `settings` as lines of YAML, and each server as `HOST:PORT:WEIGHT [NAME]`.
     pub fn start(settings: &str, servers: impl IntoIterator<Item = String>) -> Twemproxy {
-        let (address, folder) = (format!("127.0.0.1:{}", free_port()), TempDir::new().unwrap());
-        let [yaml, log, pid] = ["nutcracker.yml", "log", "pid"].map(|name| folder.path().join(name));
+        let address = format!("127.0.0.1:{}", free_port());
         let servers: String = servers.into_iter().map(|server| format!("    - {server}\n")).collect();
-        fs::write(&yaml, format!("web:\n  listen: {address}\n  {settings}\n  servers:\n{servers}")).unwrap();
+        Twemproxy::with_file(&format!("web:\n  listen: {address}\n  {settings}\n  servers:\n{servers}"), address)
+    }
+
+    /// `address` is that of the last pool.
+    pub fn with_file(text: &str, address: String) -> Twemproxy {
+        let folder = TempDir::new().unwrap();
+        let [yaml, log, pid] = ["nutcracker.yml", "log", "pid"].map(|name| folder.path().join(name));
+        fs::write(&yaml, text).unwrap();
         let mut command = Command::new("nutcracker");
         command.env("PATH", std::env::var("PATH").unwrap_or_default() + ":/usr/sbin");
         command.args(["-a", "127.0.0.1", "-s", &free_port().to_string(), "-c"]).arg(&yaml);

@@ -11,8 +11,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::wire::Wire;
-use crate::cli::flags::{DEFAULT_ADMIN, DEFAULT_PORT};
+use crate::cli::flags::DEFAULT_ADMIN;
 use crate::cli::outcome::Failure;
+use crate::daemon::DEFAULT_PORT;
 
 /// The pool's first server. Each sidecar has a [`Wire`] to it under this name, in a folder of its own.
 pub const VICTIM: &str = "unix:cache-1";

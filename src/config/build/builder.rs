@@ -1,6 +1,6 @@
 //! The plan while it is being built: its growing tables, and the limits on them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 
 use indexmap::{IndexMap, IndexSet};
@@ -10,7 +10,10 @@ use crate::config::files::Files;
 use crate::config::item::Item;
 use crate::config::kinds::kind::Routes;
 use crate::config::report::{Report, Severity};
-use crate::config::{Discovery, Node, NodeId, Pool, PoolPlacement, ResizeTimes, Server, ServerId, Settings};
+use crate::config::{
+    Discovery, DownLimit, Listening, Node, NodeId, Pool, PoolPlacement, ResizeTimes, Server, ServerId, Settings,
+    SocketAccess,
+};
 
 /// Of routes in routes, and of pools that inherit from pools.
 pub const MAX_NESTING: usize = 100;
@@ -44,6 +47,10 @@ pub struct Builder<'a> {
     pub discoveries: BTreeMap<Discovery, Server>,
     pub placements: Vec<PoolPlacement>,
     pub shared_journal: Vec<ServerId>,
+    pub listeners: Vec<Listening>,
+    pub socket_access: SocketAccess,
+    /// By the server's address.
+    pub failure_domains: HashMap<String, String>,
     pub warned_of_tls: bool,
 }
 
@@ -56,13 +63,14 @@ pub struct BuiltPool {
     /// Whether DNS or an endpoint names any of its servers.
     pub discovers: bool,
     pub resize: Option<ResizeTimes>,
+    pub down_limit: Option<DownLimit>,
     pub slots: Vec<NodeId>,
     pub servers: Vec<ServerId>,
 }
 
 impl BuiltPool {
     pub fn summary(&self) -> Pool {
-        Pool { name: self.name.to_string(), servers: self.servers.clone() }
+        Pool { name: self.name.to_string(), servers: self.servers.clone(), down_limit: self.down_limit }
     }
 }
 
@@ -91,7 +99,7 @@ impl Builder<'_> {
         let depth = 1 + shapes.clone().map(|shape| shape.depth).max().unwrap_or(0);
         let fan_outs = shapes.map(|shape| shape.fan_out);
         let fan_out = match node {
-            Node::Hash(_) | Node::Random(_) | Node::Resize(_) => fan_outs.max(),
+            Node::Hash(_) | Node::Random(_) | Node::Resize(_) | Node::Listeners(_) => fan_outs.max(),
             Node::OperationSelector(_) | Node::PrefixSelector(_) => fan_outs.max(),
             _ => fan_outs.reduce(usize::saturating_add),
         };
@@ -199,6 +207,11 @@ impl Routes for Builder<'_> {
 
     fn child_or_null(&mut self, fields: &Fields, name: &'static str) -> NodeId {
         self.optional_child(fields, name).unwrap_or_else(|| self.add(&fields.item, Node::Null))
+    }
+
+    fn children(&mut self, fields: &Fields) -> Vec<NodeId> {
+        let children = fields.required("children", |list| Some(self.list(list))).filter(|list| !list.is_empty());
+        children.unwrap_or_else(|| vec![self.add(&fields.item, Node::Null)])
     }
 
     fn settings(&self) -> &Settings {

@@ -38,6 +38,10 @@ impl Builder<'_> {
         };
         let is_shared = traffic == Traffic::SharedChanges;
         let gap = match node {
+            // Its members will have a journal, once DNS has named them.
+            Node::Server { server, .. } if !self.settings.asynclog_disabled && self.is_unresolved(*server) => {
+                return None;
+            }
             Node::Server { journal: false, .. } => {
                 "the deletes that this pool misses are not kept, as the journal is off"
             }

@@ -4,15 +4,17 @@
 //! the broken part would be, and goes on to find the next.
 
 mod builder;
+mod down_limit;
 mod gaps;
 mod handles;
 mod lint;
+mod listeners;
 mod pools;
 mod root;
 mod routes;
 mod transport;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -23,7 +25,7 @@ use super::files::Files;
 use super::item::Item;
 use super::json::Json;
 use super::report::Report;
-use super::{Address, HashFields, Node, Placement, Plan, Settings, Sources, text};
+use super::{Address, HashFields, Node, Placement, Plan, Settings, SocketAccess, Sources, text};
 use builder::Builder;
 
 /// `None` if there were errors. The caller fills in the sources and the warnings.
@@ -47,6 +49,9 @@ pub fn plan(document: Json, settings: &Settings, files: &mut Files, report: &Rc<
         discoveries: BTreeMap::new(),
         placements: Vec::new(),
         shared_journal: Vec::new(),
+        listeners: Vec::new(),
+        socket_access: SocketAccess::default(),
+        failure_domains: HashMap::new(),
         warned_of_tls: false,
     };
     let root = builder.document(&Item::new(document.clone(), report))?;
@@ -64,6 +69,8 @@ pub fn plan(document: Json, settings: &Settings, files: &mut Files, report: &Rc<
     (report.error_count() == 0).then(|| Plan {
         nodes: builder.nodes,
         root,
+        listeners: builder.listeners,
+        socket_access: builder.socket_access,
         servers: builder.servers.into_iter().collect(),
         pools,
         placements: builder.placements,

@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::builder::{Builder, BuiltPool, MAX_NESTING};
+use super::down_limit;
 use crate::config::fields::Fields;
 use crate::config::files::Purpose;
 use crate::config::item::Item;
@@ -112,21 +113,39 @@ impl Builder<'_> {
             }
             Some(times)
         });
+        let down_limit = fields.optional("tko_tracker", |item| {
+            self.tolerating("any number of servers can be marked down", |_| down_limit::read(item, slots.len()))
+        });
+        let domains = fields.get("failure_domains").and_then(|list| list.json.as_array());
         let pool = PoolId(self.pools.len());
         let mut servers = Vec::new();
         let slots = slots.into_iter().map(|slot| match slot {
             Slot::Route(route) => route,
             Slot::Server(server, index, origin) => {
                 servers.push(server);
+                if let Some(domain) = domains.and_then(|domains| domains.get(index)) {
+                    self.failure_domains
+                        .insert(self.servers[server.0].address.to_string(), domain.to_serde().to_string());
+                }
                 self.add(&origin, self.leaf(server, pool, index, keep_routing_prefix))
             }
         });
-        Some(BuiltPool { slots: slots.collect(), name, weights, tags, error_on_empty, discovers, resize, servers })
+        Some(BuiltPool {
+            slots: slots.collect(),
+            name,
+            weights,
+            tags,
+            error_on_empty,
+            discovers,
+            resize,
+            down_limit,
+            servers,
+        })
     }
 
     pub(super) fn leaf(&self, server: ServerId, pool: PoolId, index: usize, keep_routing_prefix: bool) -> Node {
         // Nothing could be delivered to a server that has no address.
-        let has_address = !matches!(self.servers[server.0].address, Address::Unresolved(_));
+        let has_address = !self.is_unresolved(server);
         Node::Server {
             server,
             pool,
@@ -134,6 +153,10 @@ impl Builder<'_> {
             keep_routing_prefix,
             journal: has_address && !self.settings.asynclog_disabled,
         }
+    }
+
+    pub(super) fn is_unresolved(&self, server: ServerId) -> bool {
+        matches!(self.servers[server.0].address, Address::Unresolved(_))
     }
 
     fn slots(&mut self, fields: &Fields) -> Option<(Vec<Slot>, bool)> {
@@ -198,20 +221,19 @@ fn resize_times(item: &Item) -> Option<ResizeTimes> {
         let skew = seconds("skew", 120).max(1);
         Some(ResizeTimes { skew: Duration::from_secs(skew), warm: Duration::from_secs(seconds("warm", 300).max(skew)) })
     };
-    match item.json.value() {
+    match item.unquoted().value() {
         Value::Bool(is_on) => read(&Fields::none(item)).filter(|_| *is_on),
         Value::Object(_) => Fields::read(item, read),
         _ => item.expect(None, r#"true, false, or an object with "skew" and "warm""#),
     }
 }
 
-/// Fields that change nothing here, checked so that a file means the same to mcrouter.
+/// Fields that change little or nothing here, checked so that a file means the same to mcrouter.
 fn check_unused(fields: &Fields) {
     fields.accept(&["name", "type", "qos", "port_override_within_dc", "services"]);
     fields.accept(&["disable_request_deadline_check", "service_id_override"]);
     fields.flag("enable_compression", false);
     fields.warn_if_unread("hash", "it belongs on the PoolRoute that uses this pool");
-    fields.warn_if_unread("tko_tracker", "any number of a pool's servers can be down");
     let servers = fields.get("servers").and_then(|s| s.json.as_array());
     for name in ["hostnames", "failure_domains"] {
         fields.optional(name, |list| {

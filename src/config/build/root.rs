@@ -3,11 +3,12 @@
 use indexmap::IndexMap;
 
 use super::builder::Builder;
+use super::listeners;
 use crate::config::fields::Fields;
 use crate::config::item::Item;
 use crate::config::json::{Json, Value};
 use crate::config::kinds::kind::Routes;
-use crate::config::node::{BigValue, PrefixSelector, Root};
+use crate::config::node::{BigValue, Listeners, PrefixSelector, Root};
 use crate::config::{Node, NodeId, RoutingPrefix, ServerId};
 
 /// Each holds the whole of the shared journal.
@@ -26,22 +27,36 @@ impl Builder<'_> {
                 self.named_handles(section);
             }
             let big_values = fields.optional("routing_options", allows_big_values);
-            let root = self.root(fields);
+            let mut top = |fields: &Fields| self.root(fields).map(|root| self.with_flags(fields, root, big_values));
+            let listeners = fields.optional("listeners", |section| listeners::read(section, &mut top));
+            let has_listeners =
+                fields.get("listeners").and_then(|all| all.json.as_object()).is_some_and(|all| !all.is_empty());
+            let of_flags =
+                if has_listeners && !fields.has("route") && !fields.has("routes") { None } else { top(fields) };
             self.shared_journal = fields.optional("shared_journal", |name| self.shared_pool(name)).unwrap_or_default();
-            let root = root?;
-            Some(match self.settings.big_value_threshold {
-                threshold @ 1.. if big_values != Some(false) => {
-                    let node = Node::BigValue(BigValue {
-                        child: root,
-                        threshold,
-                        batch_size: self.settings.big_value_batch_size,
-                        hide_reply_flag: self.settings.big_value_hide_reply_flag,
-                    });
-                    self.add(document, node)
-                }
-                _ => root,
-            })
+            self.socket_access = listeners::socket_access(fields);
+            let named;
+            (self.listeners, named) = listeners.into_iter().flatten().unzip();
+            if has_listeners {
+                Some(self.add(document, Node::Listeners(Listeners { of_flags, named })))
+            } else {
+                of_flags
+            }
         })
+    }
+
+    /// The routes that the command line puts over a root.
+    fn with_flags(&mut self, fields: &Fields, mut root: NodeId, big_values: Option<bool>) -> NodeId {
+        if self.settings.big_value_threshold > 0 && big_values != Some(false) {
+            let node = Node::BigValue(BigValue {
+                child: root,
+                threshold: self.settings.big_value_threshold,
+                batch_size: self.settings.big_value_batch_size,
+                hide_reply_flag: self.settings.big_value_hide_reply_flag,
+            });
+            root = self.add(&fields.item, node);
+        }
+        if self.settings.logging_route { self.add(&fields.item, Node::Logging(root)) } else { root }
     }
 
     /// Every sidecar takes the same members of a pool that DNS has made too large.

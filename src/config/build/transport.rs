@@ -11,6 +11,8 @@ use crate::config::plan::{Unusable, check_protocol, wants_tls};
 use crate::config::report::Severity;
 use crate::config::{Address, Discovery, Identity, Login, Server, Tls, Verify};
 
+const CARET: &str = "the text protocol is spoken in place of \"caret\"; an mcrouter takes both on one port";
+
 pub struct Transport {
     /// The pool's `tls` object.
     own: Option<Arc<Tls>>,
@@ -26,7 +28,11 @@ pub struct Transport {
 
 impl Builder<'_> {
     pub(super) fn transport(&mut self, fields: &Fields, timeouts: (Duration, Duration)) -> Transport {
-        fields.optional("protocol", |item| usable(item, check_protocol(&item.string()?.to_ascii_lowercase())));
+        fields.optional("protocol", |item| {
+            let name = item.string()?.to_ascii_lowercase();
+            (name == "caret").then(|| item.warn(CARET));
+            usable(item, check_protocol(&name))
+        });
         let mechanism = |name| fields.optional(name, |item| usable(item, wants_tls(&item.string()?)));
         // mcrouter's public build takes every server to be in another data centre.
         let (forced, _) = (mechanism("security_mech_cross_dc"), mechanism("security_mech_within_dc"));
@@ -97,6 +103,9 @@ impl Builder<'_> {
             None => usable(entry, Address::parse(text, port))?,
             Some(discovery) => (Address::Unresolved(usable(entry, discovery.map_err(Into::into))?), None),
         };
+        if text.split(':').skip(2).any(|part| part == "caret") {
+            entry.warn(CARET);
+        }
         let name = match &address {
             Address::Unresolved(Discovery::Addresses { name, .. }) => Some(name.clone()),
             _ => None,

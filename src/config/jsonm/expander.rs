@@ -198,8 +198,7 @@ impl Expander<'_> {
             return self.force(name, constant, &Scope::EMPTY);
         }
         if let Some(value) = self.predefined.get(name) {
-            let text = || value.as_str().unwrap_or_default().into();
-            return Ok(Json::new(place, value.as_i64().map_or_else(text, Value::Int)));
+            return Ok(Json::from_serde(place, value));
         }
         let known: Vec<_> = (scope.chain().flat_map(|scope| scope.variables.keys()))
             .chain(self.constants.keys())

@@ -44,6 +44,9 @@ pub trait Routes {
     /// A `NullRoute` if the field is left out.
     fn child_or_null(&mut self, fields: &Fields, name: &'static str) -> NodeId;
 
+    /// Those in `children`, or a `NullRoute` if there are none.
+    fn children(&mut self, fields: &Fields) -> Vec<NodeId>;
+
     fn settings(&self) -> &Settings;
 }
 

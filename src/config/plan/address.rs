@@ -89,7 +89,9 @@ fn split_host(text: &str) -> Result<(String, &str), String> {
     if let Some(bracketed) = text.strip_prefix('[') {
         let (host, rest) = bracketed.split_once(']').ok_or(IPV6)?;
         let (ip, zone) = host.split_at(host.find('%').unwrap_or(host.len()));
-        let ip: Ipv6Addr = ip.parse().map_err(|_| IPV6)?;
+        // mcrouter takes any host in brackets.
+        let is_name = !ip.is_empty() && !ip.contains(':') && is_plain(ip);
+        let ip = if is_name { ip.into() } else { ip.parse::<Ipv6Addr>().map_err(|_| IPV6)?.to_string() };
         return match split_part(rest) {
             ("", rest) if is_plain(zone) => Ok((format!("{ip}{zone}"), rest)),
             _ => Err(IPV6.into()),
@@ -124,8 +126,8 @@ fn check_options(options: &str) -> Result<Option<bool>, Unusable> {
 
 pub(in crate::config) fn check_protocol(name: &str) -> Result<(), Unusable> {
     match name {
-        "ascii" => Ok(()),
-        "caret" | "thrift" | "xdp" => {
+        "ascii" | "caret" => Ok(()),
+        "thrift" | "xdp" => {
             Err(Unusable::unsupported(format!("the {name:?} protocol is not supported; memcached speaks \"ascii\"")))
         }
         _ => Err(format!("unknown protocol {name:?}; expected \"ascii\"").into()),
@@ -178,6 +180,8 @@ mod tests {
             ("10.0.0.1:11211", "10.0.0.1:11211"),
             ("cache1:11211:ascii:plain:notcompressed", "cache1:11211"),
             ("cache1:11211::plain", "cache1:11211"),
+            ("[localhost]:11211", "localhost:11211"),
+            ("[10.0.0.1]:11211:caret", "10.0.0.1:11211"),
             ("dns:11211", "dns:11211"),
             ("[0:0:0:0:0:0:0:1]:5000:ascii", "[::1]:5000"),
             ("[fe80::1%eth0]:5000", "[fe80::1%eth0]:5000"),
@@ -200,7 +204,7 @@ mod tests {
             ("[::1]11211", "[::1]:11211"),
             ("/run/mc.sock", "unix:/run/mc.sock"),
             ("cache1:11211:ascii:ssl", "TLS"),
-            ("cache1:11211:caret", "\"caret\" protocol"),
+            ("cache1:11211:thrift", "\"thrift\" protocol"),
         ] {
             let error = written.parse::<Address>().unwrap_err();
             assert!(error.contains(advice), "{error}");

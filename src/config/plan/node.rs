@@ -3,14 +3,14 @@
 //! mcrouter's many route types come down to these few. Lifetimes are seconds as
 //! memcached reads them. A list of `children` is never empty.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::{ErrorKind, ErrorSet, NodeId, PoolId, RoutingPrefix, ServerId, Step};
 use crate::config::kinds::kind::Kind;
 use crate::config::with_kinds;
-use crate::hash::Selector;
+use crate::hash::{Ranking, Selector};
 use crate::protocol::Op;
 
 macro_rules! nodes {
@@ -33,6 +33,7 @@ macro_rules! nodes {
             Error(Error),
             Failover(Failover),
             Hash(Hash),
+            Listeners(Listeners),
             LoadBalancer(LoadBalancer),
             Logging(NodeId),
             MissFailover(MissFailover),
@@ -115,13 +116,28 @@ pub struct FailoverLimit {
     pub burst: f64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub enum FailoverPolicy {
     InOrder,
     /// `max_tries` counts the first child, and is from 1 to the number of children.
     LeastFailures {
         max_tries: usize,
     },
+    ByKey(Arc<KeyOrder>),
+}
+
+/// An order of the later children that follows from the key.
+#[derive(Debug)]
+pub struct KeyOrder {
+    pub ranking: Ranking,
+    /// Whether the later children are the servers of the first one's pool, so that one of them has been tried.
+    pub passes_over_owner: bool,
+    /// Both count the first child.
+    pub max_tries: usize,
+    pub max_errors: usize,
+    pub uncounted: ErrorSet,
+    /// By the server's address. Once one of a domain is out, the others are passed over.
+    pub failure_domains: HashMap<String, String>,
 }
 
 /// The route type that a [`Failover`] was written as.
@@ -139,6 +155,14 @@ pub struct Hash {
     pub hasher: Arc<Selector>,
     /// The pool's name, for a `PoolRoute`.
     pub pool: Option<String>,
+}
+
+/// The top of a plan whose file has `listeners`.
+#[derive(Clone, Debug)]
+pub struct Listeners {
+    pub of_flags: Option<NodeId>,
+    /// As in [`Plan::listeners`](super::Plan::listeners).
+    pub named: Vec<(String, NodeId)>,
 }
 
 #[derive(Clone, Debug)]

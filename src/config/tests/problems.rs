@@ -49,12 +49,10 @@ fn a_handle_cannot_contain_itself() {
 #[test]
 fn what_is_not_built_is_refused_by_name_even_in_a_shadow() {
     let on_pool = |field: &str, value: Value| json!({"type": "PoolRoute", "pool": {"name": "x", "servers": ["h:1"], field: value}});
-    let policy = json!({"type": "RendezvousPolicy"});
     for (route, name) in [
-        (json!({"type": "StagingRoute"}), "StagingRoute"),
-        (json!({"type": "PoolRoute", "pool": "a", "shard_splits": {}}), "shard_splits"),
-        (json!({"type": "PoolRoute", "pool": "a", "hash": "WeightedCh3Rv"}), "WeightedCh3Rv"),
-        (json!({"type": "FailoverRoute", "children": "Pool|a", "failover_policy": policy}), "RendezvousPolicy"),
+        (json!({"type": "SRRoute"}), "SRRoute"),
+        (json!({"type": "PoolRoute", "pool": "a", "bucketize": true}), "bucketize"),
+        (on_pool("protocol", json!("thrift")), "thrift"),
         (on_pool("security_mech", json!("tls_to_plain")), "tls_to_plain"),
     ] {
         let shadowed = json!({"type": "PoolRoute", "pool": "b", "shadows": [{"target": route}]});
@@ -129,4 +127,65 @@ fn replicas_are_judged_by_the_commands_that_they_answer() {
     assert_eq!(warnings.len(), 2, "{warnings:?}");
     assert!(warnings[0].contains("add to 3 replicas, which can disagree; locks and CAS need one"));
     assert!(warnings[1].contains("will see NOT_STORED for every set;"));
+}
+
+#[test]
+fn a_syntax_error_names_what_an_editor_or_a_template_left() {
+    for (written, cause) in [
+        ("{“route”: 1}", "typographic quote (U+201C)"),
+        ("{\"route\":\u{200b}1}", "invisible character (U+200B)"),
+        ("{\"route\"：1}", "full-width character"),
+        ("```json\n{}\n```", "Markdown fence"),
+        ("{\n<<<<<<< ours\n}", "merge conflict"),
+        ("{\"a\": {{ ttl }}}", "{{ starts a placeholder"),
+        ("{\"a\": ${TTL}}", "${ starts a placeholder"),
+        ("{\"a\": $TTL}", "$TTL is a placeholder"),
+        ("{\"a\": True}", "write true in lower case"),
+        ("{\"a\": None}", "a value that was not set"),
+        ("{\"a\": NullRoute}", "NullRoute is not in double quotes"),
+        ("{route: 1}", "route is not in double quotes"),
+        ("# routes\n{}", "a comment starts with //"),
+        ("{\"a\": 1;}", "';' cannot stand here"),
+        ("{'a': 1}", "single-quoted"),
+    ] {
+        let problems = load(&Source::Text(written.into()), None, &Settings::default()).unwrap_err();
+        assert!(problems.to_string().contains(cause), "{written}: {problems}");
+    }
+}
+
+#[test]
+fn numbers_and_booleans_are_read_as_a_template_writes_them() {
+    let gutter =
+        |ttl: Value| file(json!({"type": "GutterRoute", "child": "PoolRoute|a", "gutter": "PoolRoute|b", "ttl": ttl}));
+    for ttl in [json!("17"), json!(17.0), json!("17.0"), json!(" 17")] {
+        let plan = plan(&gutter(ttl));
+        assert!(matches!(&plan[top(&plan)], Node::Failover(gutter) if gutter.cap == Some(17)));
+    }
+    for ttl in [json!(17.5), json!("17 s"), json!(""), json!("true"), json!(1e30)] {
+        assert!(errors(&gutter(ttl))[0].starts_with("route.ttl: expected an integer"));
+    }
+    let plan = plan(&file(json!({"type": "LeaseRoute", "child": "PoolRoute|a", "transparent": "True"})));
+    assert!(matches!(&plan[top(&plan)], Node::Lease(lease) if lease.transparent));
+}
+
+#[test]
+fn caret_is_a_warning_and_a_pool_from_dns_has_no_gap() {
+    let of = |pool: Value| plan(&json!({"pools": {"p": pool}, "route": "PoolRoute|p"}));
+    for pool in [json!({"servers": ["h:1"], "protocol": "Caret"}), json!({"servers": ["[h]:1:caret"]})] {
+        let plan = of(pool);
+        assert!(matches!(&messages(&plan.warnings)[..], [only] if only.contains("the text protocol")));
+        assert_eq!(plan.servers[0].address.to_string(), "h:1");
+    }
+    assert_eq!(of(json!({"servers": ["dns:cache:1"]})).gaps, []);
+}
+
+#[test]
+fn listeners_need_a_route_each_and_addresses_of_their_own() {
+    let listeners = |second: Value| {
+        let mut both = errors(&json!({"listeners": {"a": {"listen": "h:1", "route": "NullRoute"}, "b": second}}));
+        both.swap_remove(0)
+    };
+    assert_eq!(listeners(json!({"listen": "h:2"})), r#"listeners.b: needs "route" or "routes""#);
+    assert!(listeners(json!({"listen": ["h:2", "h:1"], "route": "NullRoute"})).contains("h:1 has another listener"));
+    assert!(listeners(json!({"listen": "unix:/s", "socket_mode": 660, "route": "NullRoute"})).contains("in quotes"));
 }

@@ -91,7 +91,7 @@ fn failover_settings_are_clamped_and_default_by_class() {
     assert!(node.errors.gets.contains(ErrorKind::DeadlineExceeded));
     assert!(!node.errors.gets.contains(ErrorKind::ClientError));
     assert_eq!(node.limit.map(|limit| (limit.rate, limit.burst)), Some((1.0, 1.0)));
-    assert_eq!(node.policy, FailoverPolicy::LeastFailures { max_tries: 3 });
+    assert!(matches!(node.policy, FailoverPolicy::LeastFailures { max_tries: 3 }));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use crate::config::{Settings, Source, load};
 /// The imported route file, which must load without a warning.
 fn imported(yaml: &str) -> (Value, Imported) {
     let imported = import_twemproxy(yaml, None).unwrap();
-    let plan = load(&Source::Text(imported.route_file.clone()), None, &Settings::default()).unwrap();
+    let plan = load(&Source::Text(imported.route_file.to_string()), None, &Settings::default()).unwrap();
     assert_eq!(plan.warnings, []);
     (plan.preprocessed, imported)
 }
@@ -36,8 +36,8 @@ queue:
     });
     assert_eq!(file["pools"]["sessions"], pool);
     assert_eq!(file["route"]["hash"], hash);
-    assert_eq!(imported.listen.to_string(), "127.0.0.1:22121");
-    assert_eq!(imported.notes, [""; 0]);
+    assert_eq!(imported.listen.unwrap().to_string(), "127.0.0.1:22121");
+    assert_eq!(imported.notes, [Remark { line: 12, text: r#"pool "queue" is for Redis, and is left out"#.into() }]);
 }
 
 #[test]
@@ -46,25 +46,71 @@ fn what_is_left_behind_is_named() {
         "a: {listen: /run/p.sock 0666, hash: jenkins, distribution: modula,
              auto_eject_hosts: true, backlog: 9, servers: ['h:1:1', 'h:2:1']}",
     );
-    assert_eq!(file["route"]["hash"], json!({"hash_func": "Modula"}));
-    let subjects = imported.notes.iter().map(|note| note.split(':').next().unwrap());
-    let expected = ["listen", "timeout", "hash", "auto_eject_hosts", "backlog"];
-    assert_eq!(subjects.collect::<Vec<_>>(), expected);
+    assert_eq!(file["route"]["hash"], json!({"hash_func": "Modula", "key_hash": "jenkins"}));
+    assert_eq!(file["socket_mode"], "0666");
+    let subjects = imported.notes.iter().map(|note| note.text.split(": ").nth(1).unwrap());
+    assert_eq!(subjects.collect::<Vec<_>>(), ["timeout", "auto_eject_hosts", "backlog"]);
 }
 
 #[test]
-fn a_file_that_cannot_be_imported_says_why() {
-    let two = "alpha: {listen: 'h:1'}\nbeta: {listen: 'h:2', servers: ['h:3']}";
-    for (yaml, pool, why) in [
-        (two, None, "choose one of alpha, beta"),
-        (two, Some("alpah"), r#"did you mean "alpha"?"#),
-        (two, Some("alpha"), "servers must be a list"),
-        (two, Some("beta"), r#"bad server "h:3""#),
-        ("a: {redis: true}", Some("a"), "is for Redis"),
-        ("a: &x {}\nb: *x", None, "line 2: expected a pool's settings"),
-        ("", None, "expected pools by name"),
+fn several_pools_get_a_listener_each_unless_one_is_chosen() {
+    let yaml =
+        "a: {listen: /run/a 0660, servers: ['h:1:1']}\nb: {listen: 'h:9', distribution: random, servers: ['h:2:1']}";
+    let (file, all) = imported(yaml);
+    assert_eq!(
+        (&file["listeners"]["a"]["listen"], &file["listeners"]["a"]["socket_mode"]),
+        (&json!("unix:/run/a"), &json!("0660"))
+    );
+    assert_eq!(file["listeners"]["b"], json!({"listen": "h:9", "route": "RandomRoute|Pool|b"}));
+    assert_eq!((file.get("route"), all.listen), (None, None));
+    assert_eq!(import_twemproxy(yaml, Some("b")).unwrap().route_file["route"], "RandomRoute|Pool|b");
+    assert!(import_twemproxy(yaml, Some("B")).unwrap_err().contains(r#"did you mean "b"?"#));
+}
+
+const SOUND: &str = "web:
+  listen: 127.0.0.1:22121
+  hash: md5
+  servers:
+   - 127.0.0.1:11221:1
+   - 127.0.0.1:11222:1
+";
+
+#[test]
+fn a_mistake_is_told_with_its_line_and_its_cause() {
+    for (old, new, line, cause) in [
+        ("  servers:", "servers:", 4, r#""servers" is not indented"#),
+        ("  servers:", " servers:", 4, r#""servers:" is indented by 1"#),
+        ("  servers:", "    servers:", 4, r#""servers:" is indented by 4"#),
+        ("  servers:", "\tservers:", 4, "with a tab"),
+        ("  servers:", "  server:", 4, r#"did you mean "servers"?"#),
+        ("   - 127.0.0.1:11222", "    - 127.0.0.1:11222", 5, "indented further"),
+        ("   - 127.0.0.1:11222", "  - 127.0.0.1:11222", 6, "is indented by 2"),
+        ("11222:1", "11222", 6, "expected host:port:weight"),
+        ("11222", "11221", 6, "two servers are named"),
+        ("listen: ", "listen:\u{a0}", 2, "no-break space (U+00A0)"),
+        ("hash: ", "hash:\u{a0}", 3, "no-break space (U+00A0)"),
+        ("hash: ", "hash:", 4, r#""hash:md5" needs a space"#),
+        ("md5", "“md5”", 3, "typographic quote"),
+        ("md5", "{{ hash }}", 3, "template has not filled in"),
+        ("md5", "", 3, "hash has no value"),
+        ("md5", "md5\n  hash: md5", 4, "given twice"),
+        ("127.0.0.1:22121", "/run/s 0999", 2, "octal"),
+        ("web:", "```yaml\nweb:", 1, "Markdown fence"),
+        ("11222:1\n", "11222:1\n---\nmore: {}", 8, "second document"),
+        ("web:", "a: &x {}\nb: *x\nweb:", 2, "no alias"),
+        ("hash: md5", "redis: true", 1, "is for Redis"),
+        (SOUND, "# nothing\n", 2, "the file is empty"),
     ] {
-        let error = import_twemproxy(yaml, pool).unwrap_err();
-        assert!(error.contains(why), "{error}");
+        let mistake = with_listeners(&SOUND.replace(old, new)).unwrap_err();
+        assert!(mistake.line == line && mistake.text.contains(cause), "{new:?}: {mistake}");
+    }
+}
+
+#[test]
+fn an_import_that_could_move_keys_fails() {
+    let long_name = format!("11222:1 {}", "n".repeat(300));
+    for (old, new) in [("md5", "xxhash"), ("hash:", "hsah:"), ("hash:", "hash_seed:"), ("11222:1", &long_name)] {
+        let why = import_twemproxy(&SOUND.replace(old, new), None).unwrap_err();
+        assert!(why.contains("move") || why.contains("unknown hash"), "{why}");
     }
 }

@@ -152,8 +152,7 @@ impl Crawl<'_> {
         };
         // What looks like a prefix may be part of the key.
         let prefix = key.split_prefix().filter(|_| self.keep_routing_prefix).map(|(prefix, _)| prefix.len());
-        let is_wanted =
-            !key.starts_with(b"memrouter:shared:") && (self.job == Job::Sweep || size <= key.len() + SMALL_ITEM);
+        let is_wanted = !key.starts_with(Key::RESERVED) && (self.job == Job::Sweep || size <= key.len() + SMALL_ITEM);
         let prefix = prefix.into_iter().chain([0]).filter(|_| is_wanted).find(moves)?;
         Some((key, prefix))
     }

@@ -52,6 +52,10 @@ impl Route for Hash {
         self.children[self.selector.pick(read.key)].route.first_server(read, client)
     }
 
+    fn hashes_to(&self, request: &Request) -> Option<usize> {
+        Some(self.selector.pick(request.key.routing_part()))
+    }
+
     fn hops(&self, request: &Rc<Request>) -> Vec<Hop> {
         self.child(request).only_hop(request)
     }

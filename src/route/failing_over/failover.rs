@@ -3,16 +3,17 @@
 //! This is `FailoverRoute` and `LatestRoute`, and, with a cap on the lifetime of what the later
 //! children store, `GutterRoute` and `FailoverWithExptimeRoute`.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 use super::gutter::{self, Gutter};
+use super::order::{Order, is_known_to_be_out, kind_of};
 use crate::backend::ReplyTo;
-use crate::config::node::{self, FailoverErrors, FailoverKind, FailoverPolicy};
-use crate::config::{ErrorKind, ErrorSet, NodeId};
+use crate::config::node::{self, FailoverErrors, FailoverKind};
+use crate::config::{ErrorSet, NodeId};
 use crate::hash::Selector;
 use crate::metrics::Event;
 use crate::protocol::{Cause, Class, PlainRead, Reply, Request};
@@ -32,17 +33,6 @@ pub struct Failover {
     limit: Option<(RefCell<Bucket>, f64)>,
     gutter: Option<Gutter>,
     context: Rc<Context>,
-}
-
-enum Order {
-    Listed,
-    /// After the first child, those with the shortest run of failures.
-    LeastFailures {
-        runs: Vec<Cell<u32>>,
-        max_tries: usize,
-    },
-    /// The key picks a child for each try, from those that are left.
-    Hashed(Arc<[Selector]>),
 }
 
 impl Blueprint for node::Failover {
@@ -66,12 +56,7 @@ impl Blueprint for node::Failover {
 impl Failover {
     fn new(node: &node::Failover, builder: &Builder) -> Failover {
         let gutter = node.cap.map(|cap| Gutter::declare(cap, builder));
-        let order = match node.policy {
-            FailoverPolicy::InOrder => Order::Listed,
-            FailoverPolicy::LeastFailures { max_tries } => {
-                Order::LeastFailures { runs: vec![Cell::new(0); node.children.len()], max_tries }
-            }
-        };
+        let order = Order::new(&node.policy, node.children.len());
         let bucket = |limit: node::FailoverLimit| {
             (RefCell::new(Bucket::new(limit.burst.min(limit.rate * 1e6), limit.burst)), limit.rate)
         };
@@ -86,33 +71,14 @@ impl Failover {
         Failover { children, order: Order::Hashed(tries), errors, limit: None, gutter: None, context }
     }
 
-    /// The children to try, first to last.
-    fn tries(&self, request: &Request) -> SmallVec<[usize; 8]> {
-        let mut children: SmallVec<_> = (0..self.children.len()).collect();
-        match &self.order {
-            Order::Listed => children,
-            Order::LeastFailures { runs, max_tries } => {
-                children[1..].sort_by_key(|&child| runs[child].get());
-                children.truncate(*max_tries);
-                children
-            }
-            Order::Hashed(tries) => {
-                tries.iter().map(|each| children.swap_remove(each.pick(request.key.routing_part()))).collect()
-            }
-        }
-    }
-
     #[inline]
     fn first(&self, routing_key: &[u8]) -> &Handle {
-        &self.children[if let Order::Hashed(tries) = &self.order { tries[0].pick(routing_key) } else { 0 }]
+        &self.children[self.order.first(routing_key)]
     }
 
     /// Every child that could ever answer for the key, the first choice first.
-    fn homes(&self, request: &Request) -> SmallVec<[&Handle; 8]> {
-        match self.order {
-            Order::Hashed(_) => self.tries(request).iter().map(|&child| &self.children[child]).collect(),
-            _ => self.children.iter().collect(),
-        }
+    fn homes(&self, request: &Rc<Request>) -> SmallVec<[&Handle; 8]> {
+        self.order.homes(&self.children, request).iter().map(|&child| &self.children[child]).collect()
     }
 
     /// A delete must reach every child that a later read might.
@@ -138,13 +104,8 @@ impl Failover {
         kind.is_some_and(|kind| errors.contains(kind))
     }
 
-    /// Leaving a server that is known to be out is free.
     fn within_limit(&self, reply: &Reply) -> bool {
-        let free = matches!(
-            reply.cause(),
-            None | Some(Cause::Down | Cause::ConnectError | Cause::ConnectTimeout | Cause::Shutdown)
-        );
-        free || self.limit.as_ref().is_none_or(|(bucket, _)| bucket.borrow_mut().take())
+        is_known_to_be_out(reply) || self.limit.as_ref().is_none_or(|(bucket, _)| bucket.borrow_mut().take())
     }
 
     /// Whether the gutter may hold a copy that this request has outdated.
@@ -170,11 +131,14 @@ impl Failover {
 
     /// Everything after the first child's reply.
     async fn carry_on(&self, request: Rc<Request>, mut reply: Reply) -> Result<Reply, Reply> {
-        let tries = self.tries(&request);
+        let mut tries = self.order.tries(&self.children, &request);
         let mut failed = 0;
         if self.fails_over(&request, &reply) {
             let diverted = self.divert(&request).await?;
+            let mut failures = Vec::new();
             while self.fails_over(&request, &reply) {
+                failures.push(reply.clone());
+                self.order.narrow(&mut tries, &failures, &self.children, &request);
                 let Some(&next) = tries.get(failed + 1) else {
                     self.context.counters.count(Event::FailoverFailed);
                     break;
@@ -235,9 +199,7 @@ impl Failover {
         if self.gutter.is_some() {
             gutter::count(&self.context, request, reply);
         }
-        if let Order::LeastFailures { runs, .. } = &self.order {
-            runs[child].update(|run| if reply.is_error() { run.saturating_add(1) } else { 0 });
-        }
+        self.order.note_reply(child, reply);
     }
 }
 
@@ -271,23 +233,4 @@ impl Route for Failover {
         let when = if self.deletes_everywhere(request) { When::Always } else { When::AfterFailure };
         when.after_first(self.homes(request), request)
     }
-}
-
-/// The route file's name for a cause. A refusal by the journal has none, since it must reach the
-/// client, and nor has a lost datagram, since the server is still the key's home.
-fn kind_of(cause: Cause) -> Option<ErrorKind> {
-    Some(match cause {
-        Cause::Timeout => ErrorKind::Timeout,
-        Cause::ConnectTimeout => ErrorKind::ConnectTimeout,
-        Cause::ConnectError => ErrorKind::ConnectError,
-        Cause::Down => ErrorKind::Tko,
-        Cause::Busy => ErrorKind::Busy,
-        Cause::Remote | Cause::Declined => ErrorKind::RemoteError,
-        Cause::Local | Cause::BadKey => ErrorKind::LocalError,
-        Cause::TryAgain => ErrorKind::TryAgain,
-        Cause::Shutdown => ErrorKind::Shutdown,
-        Cause::Deadline => ErrorKind::DeadlineExceeded,
-        Cause::NoRoute | Cause::Other => ErrorKind::Other,
-        Cause::Journal | Cause::Lost => return None,
-    })
 }

@@ -3,3 +3,4 @@
 pub mod failover;
 mod gutter;
 pub mod miss_failover;
+mod order;

@@ -43,6 +43,9 @@ impl KeySplit {
 
     /// The request for each copy that it goes to, this host's first.
     fn copies(&self, request: &Rc<Request>) -> Vec<Rc<Request>> {
+        if request.is_key_parsed {
+            return vec![request.clone()];
+        }
         let node::KeySplit { own, replicas, all_sync, .. } = self.split;
         let to_all = self.takes_first_hit(request)
             || request.routed_as == Op::Delete
@@ -90,7 +93,7 @@ impl Route for KeySplit {
         let others = if self.takes_first_hit(request) { When::Always } else { When::Background };
         let hop = |(index, copy)| self.child.hop(if index == 0 { When::Always } else { others }, copy);
         let mut hops: Vec<Hop> = self.copies(request).iter().enumerate().map(hop).collect();
-        if hops.len() == 1 && outdated::can_outdate(request) {
+        if hops.len() == 1 && !request.is_key_parsed && outdated::can_outdate(request) {
             let others = (0..self.split.replicas).filter(|&replica| replica != self.split.own);
             hops.extend(others.map(|replica| self.child.hop(When::Outdated, &copy(request, replica))));
         }

@@ -3,3 +3,4 @@
 pub mod all;
 pub mod key_split;
 mod replica;
+pub mod shard_split;

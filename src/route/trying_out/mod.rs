@@ -3,4 +3,5 @@
 pub mod latency;
 pub mod logging;
 pub mod shadow;
+pub mod staging;
 pub mod terminal;

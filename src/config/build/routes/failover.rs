@@ -1,14 +1,15 @@
 //! Routes that try one child after another.
 
 use super::children::over;
+use super::failover_policy::error_set;
 use super::hash_fields::{ch3_weights, salt};
-use super::{Builder, Fields, Item, Routes};
+use super::{Builder, Fields, Item, Routes, failover_policy};
 use crate::config::node::{Failover, FailoverErrors, FailoverKind, FailoverLimit, FailoverPolicy, MissFailover};
-use crate::config::{ErrorKind, ErrorSet, Node, NodeId};
+use crate::config::{ErrorSet, Node, NodeId};
 use crate::hash;
 
 pub fn plain(builder: &mut Builder, fields: &Fields, children: Vec<NodeId>) -> Option<NodeId> {
-    let node = failover(fields, children, FailoverKind::Plain, None);
+    let node = failover(builder, fields, children, FailoverKind::Plain, None);
     Some(builder.add(&fields.item, node))
 }
 
@@ -18,7 +19,7 @@ pub fn with_exptime(builder: &mut Builder, fields: &Fields) -> Option<NodeId> {
     let cap = fields.optional("failover_exptime", |item| item.integer(i32::MIN..=i32::MAX));
     let cap = u32::try_from(cap.unwrap_or(60)).ok().filter(|&cap| cap > 0);
     over(builder, fields, children, Node::Null, |b, _, children| {
-        let node = failover(fields, children, FailoverKind::WithExptime, cap);
+        let node = failover(b, fields, children, FailoverKind::WithExptime, cap);
         Some(b.add(&fields.item, node))
     })
 }
@@ -26,7 +27,7 @@ pub fn with_exptime(builder: &mut Builder, fields: &Fields) -> Option<NodeId> {
 pub fn gutter(builder: &mut Builder, fields: &Fields) -> Node {
     let children = ["child", "gutter"].map(|name| builder.child(fields, name));
     let ttl = fields.optional("ttl", |item| item.seconds(1)).unwrap_or(10);
-    failover(fields, children.into(), FailoverKind::Gutter, Some(ttl))
+    failover(builder, fields, children.into(), FailoverKind::Gutter, Some(ttl))
 }
 
 pub fn latest(builder: &mut Builder, fields: &Fields, children: Vec<NodeId>) -> Option<NodeId> {
@@ -41,7 +42,7 @@ pub fn latest(builder: &mut Builder, fields: &Fields, children: Vec<NodeId>) -> 
     let order = hash::host_order(builder.settings.host_id, &salt, &weights);
     let picked = order.take(count.unwrap_or(5)).map(|i| children[i]).collect();
     over(builder, fields, picked, Node::Null, |b, _, picked| {
-        let node = failover(fields, picked, FailoverKind::Latest, None);
+        let node = failover(b, fields, picked, FailoverKind::Latest, None);
         Some(b.add(&fields.item, node))
     })
 }
@@ -52,13 +53,21 @@ pub fn on_miss(builder: &mut Builder, fields: &Fields, children: Vec<NodeId>) ->
     Some(builder.add(&fields.item, node))
 }
 
-fn failover(fields: &Fields, children: Vec<NodeId>, kind: FailoverKind, cap: Option<u32>) -> Node {
+fn failover(
+    builder: &mut Builder,
+    fields: &Fields,
+    children: Vec<NodeId>,
+    kind: FailoverKind,
+    cap: Option<u32>,
+) -> Node {
+    // It marks a request in a way that only Meta's own protocols can carry.
     fields.flag("failover_tag", false);
     if fields.flag("enable_lease_pairing", false) {
         fields.required("name", Item::string);
     }
     let errors = fields.optional("failover_errors", errors);
-    let policy = fields.optional("failover_policy", |item| policy(item, children.len()));
+    let policy =
+        fields.optional("failover_policy", |item| failover_policy::read(builder, fields, item, children.len()));
     Node::Failover(Failover {
         children,
         cap,
@@ -83,30 +92,9 @@ fn errors(item: &Item) -> Option<FailoverErrors> {
     })
 }
 
-fn error_set(list: &Item) -> Option<ErrorSet> {
-    let kinds = list.array_of(|name| name.choice("error", &ErrorKind::NAMES))?;
-    Some(kinds.into_iter().collect())
-}
-
 fn limit(item: &Item) -> Option<FailoverLimit> {
     Fields::read(item, |fields| {
         let burst = fields.optional("burst", Item::number).unwrap_or(1000.0);
         Some(FailoverLimit { rate: fields.required("rate", Item::number)?.clamp(0.0, 1.0), burst: burst.max(1.0) })
     })
-}
-
-fn policy(item: &Item, children: usize) -> Option<FailoverPolicy> {
-    let fields = Fields::of(item)?;
-    match &*fields.required("type", Item::string)? {
-        "LeastFailuresPolicy" => {
-            let max_tries = fields.required("max_tries", |item| item.count(1));
-            fields.warn_of_unknown();
-            let max_tries = max_tries?.min(children);
-            return Some(FailoverPolicy::LeastFailures { max_tries });
-        }
-        "InOrderPolicy" => fields.warn_if_unread("max_tries", "this policy tries every child"),
-        name @ ("DeterministicOrderPolicy" | "RendezvousPolicy") => item.refuse(name),
-        name => item.warn(format!("unknown policy {name:?}; children are tried in order")),
-    }
-    Some(FailoverPolicy::InOrder)
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::children::{OverChildren, children, over};
 use super::control::error_node;
-use super::hash_fields::{ch3_weights, salt};
+use super::hash_fields::{ch3_weights, each, salt};
 use super::{Builder, Fields, Item, choice, failover, placement};
 use crate::config::node::Hash;
 use crate::config::{Address, ErrorKind, Node, NodeId};
@@ -22,7 +22,6 @@ enum Kind {
     Function(fn(&mut Builder, &Fields, &[NodeId]) -> Option<Function>),
     /// Another route type, built from the same fields.
     Route(OverChildren),
-    NotBuilt,
 }
 
 #[rustfmt::skip]
@@ -38,7 +37,7 @@ const KINDS: [(&str, Kind); 12] = [
     ("Modula", Kind::Function(modula)),
     ("Latest", Kind::Route(failover::latest)),
     ("LoadBalancer", Kind::Route(choice::load_balancer)),
-    ("WeightedCh3Rv", Kind::NotBuilt),
+    ("WeightedCh3Rv", Kind::Function(weighted_by_variable)),
 ];
 
 pub fn route(builder: &mut Builder, fields: &Fields) -> Option<NodeId> {
@@ -49,7 +48,7 @@ pub fn route(builder: &mut Builder, fields: &Fields) -> Option<NodeId> {
 
 /// A hash over `children`, with the fields of a `HashRoute`.
 pub fn hashed(builder: &mut Builder, fields: &Fields, children: Vec<NodeId>, pool: Option<&str>) -> Option<NodeId> {
-    fields.refuse(&["bucketize", "weights_rv"]);
+    fields.refuse(&["bucketize"]);
     let own_name = fields.get("name").and_then(|name| name.json.as_str());
     let name = own_name.map(|name| &**name).or(pool).unwrap_or_default();
     let if_empty = if fields.flag("error_on_empty", true) {
@@ -59,7 +58,7 @@ pub fn hashed(builder: &mut Builder, fields: &Fields, children: Vec<NodeId>, poo
         Node::Null
     };
     let route = over(builder, fields, children, if_empty, |b, _, children| select(b, fields, children, pool));
-    for name in ["weights", "tags", "key_hash", "hash_tag"] {
+    for name in ["weights", "weights_rv", "tags", "key_hash", "hash_tag"] {
         match route {
             Some(_) => fields.warn_if_unread(name, r#"this "hash_func" has no use for it"#),
             None => fields.accept(&[name]),
@@ -80,24 +79,10 @@ fn select(builder: &mut Builder, fields: &Fields, children: Vec<NodeId>, pool: O
     let function = match kind {
         Kind::Function(read) => read(builder, fields, &children)?,
         Kind::Route(build) => return build(builder, fields, children),
-        Kind::NotBuilt => {
-            (fields.item).refuse("WeightedCh3Rv, which reads runtime variables,");
-            return None;
-        }
     };
     let node =
         Node::Hash(Hash { children, hasher: Arc::new(Selector::new(function, &salt)), pool: pool.map(String::from) });
     Some(builder.add(&fields.item, node))
-}
-
-/// An array with exactly one element for each child.
-fn each<T>(list: &Item, children: &[NodeId], read: fn(&Item) -> Option<T>) -> Option<Vec<T>> {
-    let (found, needed) = (list.expect(list.json.as_array(), "an array")?.len(), children.len());
-    if found != needed {
-        list.error(format!("expected one for each of the {needed} children, found {found}"));
-        return None;
-    }
-    list.array_of(read)
 }
 
 fn weighted_ch3(builder: &mut Builder, fields: &Fields, children: &[NodeId]) -> Option<Function> {
@@ -105,14 +90,27 @@ fn weighted_ch3(builder: &mut Builder, fields: &Fields, children: &[NodeId]) -> 
     Some(Function::WeightedCh3(WeightedCh3::new(&weights)))
 }
 
+fn weighted_by_variable(builder: &mut Builder, fields: &Fields, children: &[NodeId]) -> Option<Function> {
+    let variable = fields.required("weights_rv", |item| Some((item.clone(), item.string()?)));
+    let (item, name) = variable?;
+    let weights = match builder.settings.variables.get("hash_route_weights").and_then(|all| all.get(&*name)) {
+        Some(weights) => ch3_weights(builder, &item.holding(weights), children.len())?,
+        None => {
+            item.warn(format!("--runtime-vars-file has no hash_route_weights named {name:?}, so every weight is 0.5"));
+            vec![0.5; children.len()]
+        }
+    };
+    Some(Function::WeightedCh3(WeightedCh3::new(&weights)))
+}
+
 fn rendezvous(_: &mut Builder, fields: &Fields, children: &[NodeId]) -> Option<Function> {
-    let tags = fields.required("tags", |list| each(list, children, Item::string))?;
+    let tags = fields.required("tags", |list| each(list, children.len(), Item::string))?;
     Some(Function::Rendezvous(Rendezvous::new(&tags)))
 }
 
 fn weighted_rendezvous(_: &mut Builder, fields: &Fields, children: &[NodeId]) -> Option<Function> {
-    let tags = fields.required("tags", |list| each(list, children, Item::string));
-    let weights = fields.required("weights", |list| each(list, children, Item::number));
+    let tags = fields.required("tags", |list| each(list, children.len(), Item::string));
+    let weights = fields.required("weights", |list| each(list, children.len(), Item::number));
     let function = WeightedRendezvous::new(&tags?, &weights?);
     Some(Function::WeightedRendezvous(function))
 }
@@ -120,7 +118,7 @@ fn weighted_rendezvous(_: &mut Builder, fields: &Fields, children: &[NodeId]) ->
 fn ring(builder: &mut Builder, fields: &Fields, children: &[NodeId]) -> Option<Function> {
     let names = names(builder, fields, children, Address::to_string);
     let weights = match fields.get("weights") {
-        Some(list) => each(list, children, |weight| {
+        Some(list) => each(list, children.len(), |weight| {
             weight.number_that("a weight from 0.01 to 1000", |n| (0.01..=1000.0).contains(&n))
         })?,
         None => vec![1.0; children.len()],
@@ -151,7 +149,7 @@ fn modula(_: &mut Builder, fields: &Fields, children: &[NodeId]) -> Option<Funct
 
 fn whole_weights(fields: &Fields, children: &[NodeId]) -> Option<Vec<u32>> {
     match fields.get("weights") {
-        Some(list) => each(list, children, |weight| weight.integer(1..=u32::MAX)),
+        Some(list) => each(list, children.len(), |weight| weight.integer(1..=u32::MAX)),
         None => Some(vec![1; children.len()]),
     }
 }
@@ -175,7 +173,7 @@ fn names(
     name: fn(&Address) -> String,
 ) -> Option<Vec<Rc<str>>> {
     if let Some(tags) = fields.get("tags") {
-        return each(tags, children, Item::string);
+        return each(tags, children.len(), Item::string);
     }
     let names = children.iter().map(|&child| Some(name(address(builder, child)?).into()));
     let names: Option<_> = names.collect();

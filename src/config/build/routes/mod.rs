@@ -5,12 +5,14 @@ mod choice;
 mod control;
 mod exptime;
 mod failover;
+mod failover_policy;
 mod hash;
 mod hash_fields;
 mod operation;
 mod placement;
 mod pool;
 mod replica;
+mod salted_failover;
 mod shadow;
 
 use std::sync::LazyLock;
@@ -86,6 +88,7 @@ static COMPOSED: &[RouteType] = {
         row("RandomRoute", CHILDREN, Form::Over(choice::random)),
         row("ReplicaRoute", CHILDREN, Form::Over(replica::route)),
         row("RoutingGroupRoute", Never, Form::Node(operation::by_group)),
+        row("SaltedFailoverRoute", Never, Form::Route(salted_failover::route)),
         row("ShadowRoute", Never, Form::List(shadow::route)),
     ]
 };
@@ -113,17 +116,11 @@ pub const NOT_BUILT: &[&str] = &[
     "CollectionRoute",
     "DistributionRoute",
     "EagerShardSelectionRoute",
-    "HashStopAllowListRoute",
-    "KeyParseRoute",
-    "L1L2SizeSplitRoute",
     "McBucketRoute",
     "McRefillRoute",
-    "OriginalClientHashRoute",
     "SRRoute",
-    "SaltedFailoverRoute",
     "SetDistributionTargetRoute",
     "ShardSelectionRoute",
-    "StagingRoute",
 ];
 
 pub fn find(name: &str) -> Option<&'static RouteType> {

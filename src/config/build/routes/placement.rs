@@ -19,6 +19,9 @@ pub fn hashed(
     written: NodeId,
     layers: impl Fn(&mut Builder, Vec<NodeId>) -> Option<Vec<NodeId>>,
 ) -> Option<NodeId> {
+    if pool.resize.is_some() && hash.has("weights_rv") {
+        hash.item.error(r#"a pool with "resize" cannot take its weights from a runtime variable"#);
+    }
     let selector = match &builder.nodes[written.0] {
         Node::Hash(hash) => Some(hash.hasher.clone()),
         _ if pool.slots.len() <= 1 => None,

@@ -3,7 +3,7 @@
 use super::{Builder, Fields, Item, Routes, hash, placement, shadow};
 use crate::config::build::builder::BuiltPool;
 use crate::config::json::Value;
-use crate::config::node::{OutstandingLimit, RateLimit, SlowWarmUp};
+use crate::config::node::{OutstandingLimit, RateLimit, ShardSplit, SlowWarmUp};
 use crate::config::{Node, NodeId};
 
 pub fn servers(builder: &mut Builder, fields: &Fields) -> Option<Vec<NodeId>> {
@@ -18,7 +18,7 @@ pub fn servers(builder: &mut Builder, fields: &Fields) -> Option<Vec<NodeId>> {
 }
 
 pub fn route(builder: &mut Builder, fields: &Fields) -> Option<NodeId> {
-    fields.refuse(&["shard_splits", "bucketize", "axonlog", "distribution_enabled"]);
+    fields.refuse(&["bucketize", "axonlog", "distribution_enabled"]);
     fields.accept(&["total_buckets"]);
     fields.optional("asynclog_name", Item::string);
     let pool = fields.required("pool", |pool| builder.pool(pool));
@@ -33,11 +33,15 @@ pub fn route(builder: &mut Builder, fields: &Fields) -> Option<NodeId> {
     for name in ["salt", "hash_func", "weights", "tags"] {
         fields.warn_if_unread(name, r#"it belongs inside "hash""#);
     }
-    let Some(rates) = fields.get("rates") else {
-        return route;
-    };
-    let child = route.unwrap_or_else(|| builder.stand_in(rates));
-    Some(builder.add(rates, Node::RateLimit(RateLimit::with_rates(rates, child, None)?)))
+    let mut route = route.unwrap_or_else(|| builder.stand_in(&fields.item));
+    if let Some(limit) = fields.optional("rates", |rates| RateLimit::with_rates(rates, route, None)) {
+        route = builder.add(fields.get("rates")?, Node::RateLimit(limit));
+    }
+    if let Some(splits) = fields.get("shard_splits").filter(|splits| splits.json.as_bool() != Some(false)) {
+        builder.spend(splits, splits.json.size() / 64)?;
+        route = builder.add(splits, Node::ShardSplit(ShardSplit::over(route, fields, builder.settings)));
+    }
+    Some(route)
 }
 
 /// The route's `hash`, laid over what the pool says about its servers.

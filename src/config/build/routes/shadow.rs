@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{Builder, Fields, Item, Routes};
 use crate::config::json::Value;
 use crate::config::node::{Shadow, ShadowKeys, ShadowTarget};
-use crate::config::{Node, NodeId};
+use crate::config::{Node, NodeId, Variables};
 
 pub fn route(builder: &mut Builder, fields: &Fields) -> Option<Vec<NodeId>> {
     let children = fields.required("children", |list| Some(builder.list(list)));
@@ -39,13 +39,13 @@ pub fn apply(b: &mut Builder, fields: &Fields, mut children: Vec<NodeId>) -> Opt
 fn entry(builder: &mut Builder, fields: &Fields) -> Option<(Range<usize>, ShadowTarget)> {
     let target = builder.child(fields, "target");
     let fraction = fields.optional("requests_fraction", |item| {
-        let is_float = matches!(item.json.value(), Value::Float(_));
+        let is_float = matches!(item.unquoted().value(), Value::Float(_));
         item.expect(is_float.then_some(()), "a number with a decimal point")?;
         item.fraction()
     });
     let indexes = fields
         .optional("index_range", |item| ordered_pair(item, |bound| bound.count(0)).map(|(start, end)| start..end));
-    let hashes = key_range(fields);
+    let hashes = key_range(fields, &builder.settings.variables);
     let (indexes, keys) = match fields.optional("keys_to_shadow", |l| l.array_of(Item::string)) {
         Some(keys) => {
             if indexes.is_some() || hashes.is_some() {
@@ -66,18 +66,20 @@ fn entry(builder: &mut Builder, fields: &Fields) -> Option<(Range<usize>, Shadow
     Some((indexes, shadow))
 }
 
-fn key_range(fields: &Fields) -> Option<RangeInclusive<u32>> {
+/// A runtime variable wins over the file's own range, for as long as it is set.
+fn key_range(fields: &Fields, variables: &Variables) -> Option<RangeInclusive<u32>> {
     let fixed = fields.optional("key_fraction_range", |r| ordered_pair(r, Item::fraction));
-    let table = fields.optional("key_fractions", Item::entries);
+    let own_table = fields.optional("key_fractions", Item::entries).unwrap_or_default();
     let named = fields.optional("key_fraction_range_rv", |variable| {
-        let Some(table) = table else {
-            variable.refuse(r#""key_fraction_range_rv", a runtime variable,"#);
-            return None;
-        };
         let name = variable.string()?;
-        let name = name.strip_prefix("key_fraction_range_").unwrap_or(&name);
-        let entry = table.iter().find(|entry| &*entry.name == name);
-        Some((0.0, entry?.value.fraction()?))
+        let short = name.strip_prefix("key_fraction_range_").unwrap_or(&name);
+        let own = own_table.iter().find(|entry| &*entry.name == short).map(|entry| entry.value.clone());
+        let share = variables.get("key_fractions").and_then(|table| table.get(short));
+        match (share.map(|share| variable.holding(share)), variables.get(&*name), own) {
+            (Some(share), ..) | (None, None, Some(share)) => Some((0.0, share.fraction()?)),
+            (None, Some(range), _) => ordered_pair(&variable.holding(range), Item::fraction),
+            (None, None, None) => fixed.or(Some((0.0, 0.0))),
+        }
     });
     let scale = |fraction: f64| (fraction * f64::from(u32::MAX)) as u32;
     named.or(fixed).map(|(low, high)| scale(low)..=scale(high))
