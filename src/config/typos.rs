@@ -44,6 +44,7 @@ pub fn in_json(text: &str, offset: usize, said: &str) -> String {
         _ if word.starts_with('#') => "a comment starts with // here, not with #".into(),
         _ if word.starts_with('$') => format!("{word} is a placeholder that its template has not filled in"),
         "True" | "False" | "TRUE" | "FALSE" | "NULL" => format!("write {} in lower case", word.to_lowercase()),
+        "NaN" | "Infinity" | "-Infinity" => format!("{word} is not a number that JSON has"),
         "None" | "nil" | "undefined" => format!("found {word}, which a template writes for a value that was not set"),
         _ if !said.starts_with("unexpected") && !said.starts_with("expected string") => said.into(),
         _ if word.starts_with(char::is_alphabetic) => {

@@ -1,17 +1,17 @@
 //! Where the proxy listens, and for how many clients.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::os::fd::{AsFd, RawFd};
 use std::sync::Arc;
 
-use indexmap::IndexSet;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio_rustls::rustls::ServerConfig;
 
-use super::options::{AdminAddress, Error, Listen, ListenTls, Options};
+use super::listeners;
+use super::options::{AdminAddress, DEFAULT_PORT, Error, Listen, ListenTls, Options};
 use super::upgrade_state::{UpgradeState, inherit};
-use crate::config::{Address, Listening, Plan, SocketAccess};
+use crate::config::Plan;
 use crate::frontend::{Admission, Endpoint, Listener};
 use crate::net::tls;
 
@@ -24,18 +24,17 @@ pub(super) struct Sockets {
     /// Those that flags ask for come first.
     pub listeners: Arc<Vec<Listener>>,
     pub admin: Option<TcpListener>,
-    /// Those of the process before this one that the route file no longer has.
-    closed: Vec<Endpoint>,
+    /// After an upgrade, the endpoints that the route file has or had. Their clients are never taken for a flag's.
+    named: Vec<Endpoint>,
 }
 
 impl Sockets {
     pub fn bind(options: &Options, plan: &Plan) -> Result<Sockets, Error> {
         let mut listeners = options.listen.bind(plan)?;
-        for (number, address, access) in named(options, plan) {
-            let bound = bind_named(address, &access, &mut Vec::new())?;
-            listeners.extend(bound.into_iter().map(|listener| listener.numbered(number)));
+        for wanted in listeners::wanted(&options.listen, plan)? {
+            listeners.extend(wanted.bind(&mut Vec::new())?);
         }
-        Ok(Sockets { listeners: Arc::new(listeners), admin: admin(options.admin)?, closed: Vec::new() })
+        Ok(Sockets { listeners: Arc::new(listeners), admin: admin(options.admin)?, named: Vec::new() })
     }
 
     /// Those that flags asked for, in the process before this one.
@@ -47,37 +46,52 @@ impl Sockets {
         state.listeners.iter().map(adopt).collect()
     }
 
-    /// Adds the route file's listeners to the `inherited`. One that cannot be opened is left out, since giving up now
-    /// would drop every client.
+    /// Keeps, opens and closes sockets as the plan says. The trial run has checked that it can. If one fails all the
+    /// same it is left out, since giving up now would drop every client.
     pub fn take_over(
         options: &Options,
         plan: &Plan,
-        mut listeners: Vec<Listener>,
+        of_flags: Vec<Listener>,
         state: &UpgradeState,
     ) -> Result<Sockets, Error> {
         let old = state.named_listeners.iter().map(|&descriptor| Listener::adopt(inherit(descriptor)?));
-        let mut old = old.collect::<io::Result<Vec<_>>>()?;
-        let wanted: Vec<_> =
-            named(options, plan).flat_map(|(_, address, _)| resolve(address).unwrap_or_default()).collect();
-        let closed: Vec<_> =
-            old.extract_if(.., |old| !wanted.contains(&old.endpoint)).map(|old| old.endpoint).collect();
-        closed.iter().for_each(Endpoint::remove_file);
-        for (number, address, access) in named(options, plan) {
-            match bind_named(address, &access, &mut old) {
-                Ok(bound) => listeners.extend(bound.into_iter().map(|listener| listener.numbered(number))),
-                Err(error) => tracing::error!("{error}"),
-            }
+        let (mut old, mut listeners) = (old.collect::<io::Result<Vec<_>>>()?, Vec::new());
+        if plan.serves_flags() {
+            listeners = of_flags
+        } else {
+            old.extend(of_flags)
         }
-        let closed = closed.into_iter().chain(old.into_iter().map(|unused| unused.endpoint)).collect();
+        let log = |error: Error| tracing::error!("{error}");
+        let wanted = listeners::wanted(&options.listen, plan).map_err(log).unwrap_or_default();
+        let is_wanted = |old: &Listener| wanted.iter().any(|wanted| wanted.endpoints.contains(&old.endpoint));
+        let closed: Vec<_> = old.extract_if(.., |old| !is_wanted(old)).map(|old| old.endpoint).collect();
+        closed.iter().for_each(Endpoint::remove_file);
+        if listeners.is_empty() {
+            listeners = options.listen.bind(plan).map_err(log).unwrap_or_default();
+        } else if let Some(path) = &options.listen.socket_path {
+            listeners::regrant(&Endpoint::Unix(path.clone()), &options.listen.access.or(&plan.socket_access));
+        }
+        listeners.extend(wanted.iter().flat_map(|wanted| wanted.bind(&mut old).map_err(log).unwrap_or_default()));
+        let named = closed.into_iter().chain(wanted.into_iter().flat_map(|wanted| wanted.endpoints)).collect();
         let admin = state.admin.map(inherit).transpose()?.map(TcpListener::from);
-        Ok(Sockets { listeners: Arc::new(listeners), admin, closed })
+        Ok(Sockets { listeners: Arc::new(listeners), admin, named })
+    }
+
+    /// For the trial run of an upgrade, beside a process that holds these endpoints.
+    pub fn try_out(options: &Options, plan: &Plan, held: &[Endpoint]) -> Result<(), Error> {
+        let default =
+            Endpoint::Tcp(SocketAddr::new(*options.listen.addresses.first().unwrap_or(&LOOPBACK[0]), DEFAULT_PORT));
+        if !held.is_empty() && options.listen.is_default() && !held.iter().any(|held| held.covers(&default)) {
+            options.listen.bind(plan)?;
+        }
+        listeners::wanted(&options.listen, plan)?.iter().try_for_each(|wanted| wanted.try_out(held))
     }
 
     /// The number of the listener that an inherited client came through, unless that has been closed.
     pub fn listener_of(&self, client: &impl AsFd) -> Option<usize> {
         let Ok(ours) = Endpoint::of(client) else { return Some(0) };
         match self.listeners.iter().find(|listener| listener.endpoint.covers(&ours)) {
-            None if self.closed.iter().any(|closed| closed.covers(&ours)) => None,
+            None if self.named.iter().any(|named| named.covers(&ours)) => None,
             listener => Some(listener.map_or(0, |listener| listener.number)),
         }
     }
@@ -111,38 +125,6 @@ impl Sockets {
     }
 }
 
-/// Each address in the route file's `listeners`, with its listener's number.
-fn named<'a>(options: &'a Options, plan: &'a Plan) -> impl Iterator<Item = (usize, &'a Address, SocketAccess)> {
-    (1..).zip(&plan.listeners).flat_map(|(number, Listening { addresses, access })| {
-        let access = options.listen.access.or(access).or(&plan.socket_access);
-        addresses.iter().map(move |address| (number, address, access.clone()))
-    })
-}
-
-fn resolve(address: &Address) -> io::Result<IndexSet<Endpoint>> {
-    match address {
-        Address::Tcp { host, port } => Ok((host.as_str(), *port).to_socket_addrs()?.map(Endpoint::Tcp).collect()),
-        Address::Unix(path) => Ok([Endpoint::Unix(path.clone())].into()),
-        Address::Unresolved(_) => Ok(IndexSet::new()),
-    }
-}
-
-/// Listens on each address that a name has and the machine has too, with one of the `old` sockets if it can.
-fn bind_named(address: &Address, access: &SocketAccess, old: &mut Vec<Listener>) -> Result<Vec<Listener>, Error> {
-    let failure = |error| Error::Listen(address.to_string(), error);
-    let (mut bound, mut absent) = (Vec::new(), None);
-    for endpoint in resolve(address).map_err(failure)? {
-        let kept = old.extract_if(.., |old| old.endpoint == endpoint).next();
-        match kept.map_or_else(|| Listener::bind(&endpoint, true, access), |kept| endpoint.grant(access).map(|()| kept))
-        {
-            Ok(listener) => bound.push(listener),
-            Err(error) if error.kind() == io::ErrorKind::AddrInUse => return Err(failure(error)),
-            Err(error) => absent = Some(error),
-        }
-    }
-    absent.filter(|_| bound.is_empty()).map_or(Ok(bound), |error| Err(failure(error)))
-}
-
 impl Listen {
     pub(super) fn certificates(&self) -> Result<Option<Arc<tls::Following<ServerConfig>>>, Error> {
         let load = |settings: ListenTls| {
@@ -153,7 +135,7 @@ impl Listen {
 
     fn bind(&self, plan: &Plan) -> Result<Vec<Listener>, Error> {
         if !plan.serves_flags() {
-            return if self.is_default() { Ok(Vec::new()) } else { Err(Error::NoRouteForFlags) };
+            return Ok(Vec::new());
         }
         let access = self.access.or(&plan.socket_access);
         let (mut listeners, certificates) = (Vec::new(), self.certificates()?);

@@ -99,7 +99,7 @@ pub async fn serve(options: Arc<Options>) -> Result<(), Error> {
             () = &mut stop => break,
             _ = hang_up.recv() => reloader.apply(Change::Asked).await,
             change = reloader.next_change() => reloader.apply(change).await,
-            _ = upgrade.recv() => match upgrade::may_upgrade(&proxy, &state.path).await {
+            _ = upgrade.recv() => match upgrade::may_upgrade(&proxy, &sockets, &state.path).await {
                 Ok(()) => {
                     let mut state = UpgradeState { path: state.path, ..UpgradeState::default() };
                     reloader.loaded.members.leave_in(&mut state);
@@ -127,7 +127,7 @@ async fn start(options: &Arc<Options>) -> Result<(Plan, Members, Sockets, Upgrad
     let mut members = Members::default();
     let plan = load::load(options, &mut members).await?;
     let sockets = Sockets::bind(options, &plan)?;
-    let plan = load::refuse_unservable(&sockets.listeners, &options.source, plan)?;
+    let plan = load::refuse_loops(&sockets.listeners, &options.source, plan)?;
     Ok((plan, members, sockets, UpgradeState { path: upgrade::own_path()?, ..UpgradeState::default() }))
 }
 

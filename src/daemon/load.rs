@@ -1,13 +1,12 @@
 //! From a route file to a plan that can run: its certificates load, and DNS has been asked.
 
 use std::collections::{BTreeMap, HashSet};
-use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use super::Options;
 use super::discovery::Members;
-use crate::config::{self, Address, InForce, Plan, Problem, Problems, Source, Sources};
-use crate::frontend::{Endpoint, Listener};
+use crate::config::{self, InForce, Plan, Problem, Problems, Source, Sources};
+use crate::frontend::Listener;
 use crate::net::tls;
 
 /// Everything that can be checked without the network.
@@ -29,29 +28,10 @@ pub fn refuse_other_listeners(old: &Plan, source: &Source, plan: Plan) -> Result
     Err(refusal(source, plan, "listeners", vec![why.into()]))
 }
 
-/// Each listener needs a route. And a proxy that is its own server would pass each request round until its queue is full.
-pub fn refuse_unservable(listeners: &[Listener], source: &Source, plan: Plan) -> Result<Plan, Problems> {
-    if !plan.serves_flags() && listeners.iter().any(|listener| listener.number == 0) {
-        return Err(refusal(
-            source,
-            plan,
-            "route",
-            vec!["the proxy listens where its flags say, which needs a route".into()],
-        ));
-    }
-    let is_ours = |server: &Address, endpoint: &Endpoint| match (server, endpoint) {
-        (Address::Unix(server), Endpoint::Unix(ours)) => server == ours,
-        (Address::Tcp { host, port }, Endpoint::Tcp(ours)) if *port == ours.port() => {
-            let ip = if host == "localhost" { Ok(Ipv4Addr::LOCALHOST.into()) } else { host.parse::<IpAddr>() };
-            ip.is_ok_and(|ip| ip == ours.ip() || ip.is_loopback() && ours.ip().is_unspecified())
-        }
-        _ => false,
-    };
-    let is_looped = |server: &Address| {
-        listeners.iter().any(|ours| is_ours(server, &ours.endpoint))
-            || plan.listeners.iter().any(|ours| ours.addresses.contains(server))
-    };
-    let looped = plan.servers.iter().find(|server| is_looped(&server.address));
+/// A proxy that is its own server would pass each request round until its queue is full.
+pub fn refuse_loops(listeners: &[Listener], source: &Source, plan: Plan) -> Result<Plan, Problems> {
+    let looped =
+        plan.servers.iter().find(|server| listeners.iter().any(|ours| ours.endpoint.is_reached_at(&server.address)));
     let Some(address) = looped.map(|server| &server.address) else { return Ok(plan) };
     let why = format!("{address} is the proxy's own address, so it cannot be a server; choose another port with -p");
     Err(refusal(source, plan, "pools", vec![why]))

@@ -4,6 +4,7 @@ mod admin_keys;
 mod bind;
 mod control;
 mod discovery;
+mod listeners;
 mod load;
 mod memory;
 mod movement;
@@ -31,9 +32,7 @@ use options::LOOKUP_THREADS;
 /// Serves until SIGTERM or SIGINT.
 pub fn run(options: Options) -> Result<(), Error> {
     if upgrade::is_trial() {
-        load_offline(&options.source, None, &options.config)?;
-        options.listen.certificates()?;
-        return Ok(upgrade::consent()?);
+        return upgrade::consent(&options);
     }
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(LOOKUP_THREADS).build()?;

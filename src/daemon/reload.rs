@@ -124,7 +124,7 @@ impl<'a> Reloader<'a> {
         let listeners = self.listeners;
         let checked = |plan| {
             let plan = load::refuse_other_listeners(&old, &options.source, plan)?;
-            load::refuse_unservable(listeners, &options.source, plan)
+            load::refuse_loops(listeners, &options.source, plan)
         };
         match change {
             Change::Placements => return self.run_what_is_in_force().await,

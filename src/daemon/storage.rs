@@ -4,6 +4,7 @@ use std::env;
 use std::path::{self, PathBuf};
 
 use super::{Error, Options};
+use crate::config::Source;
 use crate::frontend::Listener;
 use crate::journal::{Journal, OpenError};
 
@@ -18,11 +19,11 @@ pub(super) fn open_journal(options: &Options, listeners: &[Listener]) -> Result<
     if options.config.asynclog_disabled {
         return Ok(Journal::in_memory(options.journal)?);
     }
-    // The route file's own listeners can come and go.
-    let of_file = || path::absolute(options.source.name()).ok().map(|path| path.display().to_string());
-    let name =
-        listeners.first().filter(|first| first.number == 0).map(|first| first.endpoint.to_string()).or_else(of_file);
-    let default = || Some(default_journal_folder()?.join(name?.replace('/', "_")));
+    let default = || {
+        let (parent, names) = (default_journal_folder()?, names(&options.source, listeners));
+        let folders: Vec<_> = names.iter().map(|name| parent.join(name.replace('/', "_"))).collect();
+        folders.iter().find(|folder| folder.is_dir()).or(folders.first()).cloned()
+    };
     let reason = match options.journal_folder.clone().or_else(default) {
         None => "there is no state folder, as neither XDG_STATE_HOME nor HOME is set".to_owned(),
         Some(folder) => match Journal::open(&folder, options.journal) {
@@ -40,4 +41,19 @@ pub(super) fn open_journal(options: &Options, listeners: &[Listener]) -> Result<
          give --async-dir a folder that can be written"
     );
     Ok(Journal::in_memory(options.journal)?)
+}
+
+/// Those that the journal may have had before, the usual one first. A route file's listeners come and go, and one
+/// may have been a flag's until now.
+fn names(source: &Source, listeners: &[Listener]) -> Vec<String> {
+    let (of_flags, of_file): (Vec<_>, Vec<_>) = listeners.iter().partition(|listener| listener.number == 0);
+    let name = |listener: &&Listener| listener.endpoint.to_string();
+    let file = match source {
+        // The file itself may be a link that is swapped.
+        Source::File(path) if !of_file.is_empty() => path::absolute(path)
+            .ok()
+            .and_then(|path| Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?).display().to_string())),
+        _ => None,
+    };
+    of_flags.first().map(name).into_iter().chain(file).chain(of_file.iter().map(name)).collect()
 }

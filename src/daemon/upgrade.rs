@@ -31,6 +31,10 @@ use crate::frontend::Handover;
 const TRIAL: &str = "MEMROUTER_UPGRADE_TRIAL";
 /// What a trial run prints if it can take over a state of this form.
 const CONSENT: &str = "memrouter can take over, form 1";
+/// The endpoints that the running process holds, as JSON, for the trial run.
+const HELD: &str = "MEMROUTER_UPGRADE_ENDPOINTS";
+/// Earlier releases do not print this one, and would serve the clients of a route file's listeners by the wrong route.
+const CONSENT_TO_LISTENERS: &str = "memrouter can take over listeners";
 const TRIAL_TIMEOUT: Duration = Duration::from_secs(60);
 /// The running binary, even when its file has been replaced.
 const THIS_BINARY: &str = "/proc/self/exe";
@@ -39,8 +43,13 @@ pub fn is_trial() -> bool {
     env::var_os(TRIAL).is_some()
 }
 
-pub fn consent() -> io::Result<()> {
-    writeln!(io::stdout(), "{CONSENT}")
+/// The trial run.
+pub fn consent(options: &Options) -> Result<(), Error> {
+    let plan = load::load_offline(&options.source, None, &options.config)?;
+    options.listen.certificates()?;
+    let held: Option<Vec<_>> = env::var(HELD).ok().and_then(|held| serde_json::from_str(&held).ok());
+    Sockets::try_out(options, &plan, &held.unwrap_or_default())?;
+    Ok(writeln!(io::stdout(), "{CONSENT}\n{CONSENT_TO_LISTENERS}")?)
 }
 
 /// The path by which this process was started, with its symlinks left to be followed anew.
@@ -53,11 +62,11 @@ pub fn own_path() -> io::Result<PathBuf> {
     ours.map_or(Ok(running), std::path::absolute)
 }
 
-pub async fn may_upgrade(proxy: &Proxy, binary: &Path) -> Result<(), String> {
+pub async fn may_upgrade(proxy: &Proxy, sockets: &Sockets, binary: &Path) -> Result<(), String> {
     if !proxy.servers.journal.durable && !proxy.options.config.asynclog_disabled {
         return Err("the journal is in memory only, so its debts would be lost; give --async-dir a folder".into());
     }
-    try_out(binary).await
+    try_out(binary, sockets).await
 }
 
 /// New connections wait in the kernel's queue meanwhile, since the listeners stay open. It returns
@@ -84,6 +93,7 @@ pub async fn hand_over(
     let old_writes = proxy.servers.with_old_writes();
     state.has_old_writes = !old_writes.is_empty();
     state.servers_with_old_writes = Some(old_writes);
+    state.variables = Some(proxy.options.variables.in_force());
     state.leases_taken = proxy.servers.leases_taken.load(Ordering::Relaxed);
     state.admin = sockets.admin.as_ref().map(|admin| keep_across_exec(admin.as_fd())).transpose()?;
     for listener in sockets.listeners.iter() {
@@ -106,8 +116,10 @@ pub async fn take_over(
 ) -> Result<(Plan, Members, Sockets, UpgradeState), Error> {
     let (listeners, files) = (Sockets::inherited(options, &state)?, std::mem::take(&mut state.route_files));
     let mut members = Members::left_in(&state);
+    // Their file may be broken. If it is not, it is read soon.
+    state.variables.take().map(|variables| options.variables.replace(variables));
     let loaded = load::load(options, &mut members).await;
-    let plan = match loaded.and_then(|plan| load::refuse_unservable(&listeners, &options.source, plan)) {
+    let plan = match loaded.and_then(|plan| load::refuse_loops(&listeners, &options.source, plan)) {
         Ok(plan) => plan,
         Err(problems) => {
             tracing::error!("the old routes stay in force: {problems}");
@@ -127,12 +139,16 @@ fn same_command(binary: &Path) -> Command {
 }
 
 /// Fails, with what the binary said, unless it could take over.
-async fn try_out(binary: &Path) -> Result<(), String> {
+async fn try_out(binary: &Path, sockets: &Sockets) -> Result<(), String> {
     let mut trial = tokio::process::Command::from(same_command(binary));
+    let held: Vec<_> = sockets.listeners.iter().map(|listener| &listener.endpoint).collect();
+    trial.env(HELD, serde_json::to_string(&held).unwrap_or_default());
+    let wanted =
+        if sockets.listeners.iter().any(|listener| listener.number > 0) { CONSENT_TO_LISTENERS } else { CONSENT };
     let trial = trial.env(TRIAL, "1").env_remove("NOTIFY_SOCKET").stdin(Stdio::null()).kill_on_drop(true).output();
     let output = tokio::time::timeout(TRIAL_TIMEOUT, trial).await.map_err(|_| "it did not finish its trial run")?;
     let output = output.map_err(|error| format!("cannot run it: {error}"))?;
-    match output.status.success() && String::from_utf8_lossy(&output.stdout).lines().any(|line| line == CONSENT) {
+    match output.status.success() && String::from_utf8_lossy(&output.stdout).lines().any(|line| line == wanted) {
         true => Ok(()),
         false => Err(format!(
             "its trial run did not consent ({}): {:?}",

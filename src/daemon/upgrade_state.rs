@@ -12,6 +12,7 @@ use rustix::io::{FdFlags, fcntl_setfd};
 use serde::{Deserialize, Serialize};
 
 use crate::backend::Run;
+use crate::config::Variables;
 use crate::frontend::Unfinished;
 
 /// The descriptor of the [`UpgradeState`].
@@ -39,6 +40,7 @@ pub struct UpgradeState {
     #[serde(rename = "haunted_servers")]
     pub servers_with_old_writes: Option<Vec<String>>,
     pub leases_taken: bool,
+    pub variables: Option<Variables>,
     /// The servers that have been under a `stale_ttl`.
     pub ever_stale: Vec<String>,
     /// The latest start of each server that has been met.

@@ -1,18 +1,19 @@
 //! An address that clients connect to.
 
 use std::fs::{self, Permissions};
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::path::{Path, PathBuf};
 use std::{fmt, io};
 
 use nix::unistd::Group;
+use serde::{Deserialize, Serialize};
 use socket2::SockRef;
 
-use crate::config::{SocketAccess, SocketMode};
+use crate::config::{Address, SocketAccess, SocketMode};
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Endpoint {
     Tcp(SocketAddr),
     Unix(PathBuf),
@@ -35,6 +36,23 @@ impl Endpoint {
             }
             _ => self == other,
         }
+    }
+
+    /// Whether a server at that address would be this listener.
+    pub fn is_reached_at(&self, server: &Address) -> bool {
+        match (server, self) {
+            (Address::Unix(server), Endpoint::Unix(ours)) => server == ours,
+            (Address::Tcp { host, port }, Endpoint::Tcp(ours)) if *port == ours.port() => {
+                let ip = if host == "localhost" { Ok(Ipv4Addr::LOCALHOST.into()) } else { host.parse::<IpAddr>() };
+                ip.is_ok_and(|ip| ip == ours.ip() || ip.is_loopback() && ours.ip().is_unspecified())
+            }
+            _ => false,
+        }
+    }
+
+    /// Whether the group that [`Endpoint::grant`] would set exists.
+    pub fn check(access: &SocketAccess) -> io::Result<()> {
+        access.group.iter().try_for_each(|group| group_id(group).map(drop))
     }
 
     /// Sets the group and the mode of a Unix socket.

@@ -76,6 +76,18 @@ fn a_delete_reaches_only_the_servers_that_the_key_can_fail_over_to() {
 }
 
 #[test]
+fn a_delete_finds_the_stand_in_even_if_it_is_hashed_differently_from_a_read() {
+    let other_hash = json!({"type": "PoolRoute", "pool": "all", "hash": {"salt": "other"}});
+    let deletes = json!({"type": "AllSyncRoute", "children": [other_hash, "PoolRoute|all"]});
+    let first = json!({"type": "OperationSelectorRoute", "operation_policies": {"delete": deletes}, "default_policy": "PoolRoute|all"});
+    let route = json!({"type": "FailoverRoute", "children": [first, "Pool|all"], "failover_policy": deterministic(2)});
+    let rig = Rig::start(6, &route.to_string(), &[]);
+    let (keys, _) = diverted(&rig);
+    rig.client().count(&keys, |key| format!("delete {key}"), "");
+    assert_eq!(rig.client().holding(&keys, "new"), 0);
+}
+
+#[test]
 fn the_domain_of_a_server_that_is_out_is_avoided() {
     let mut policy = deterministic(2);
     assert!(diverted(&salted(policy.clone())).1.contains(&1));

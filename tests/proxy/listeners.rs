@@ -1,13 +1,15 @@
 //! One process with several listeners, each with a route of its own.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::net::TcpListener;
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
+use std::process::{Command, Stdio};
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::support::{Client, Memcached, Proxy, free_port, memrouter, wait_until};
+use crate::support::{BINARY, Client, Memcached, Process, Proxy, free_port, memrouter, wait_until};
 
 fn address() -> String {
     format!("127.0.0.1:{}", free_port())
@@ -83,6 +85,58 @@ fn an_upgrade_opens_and_closes_listeners_and_keeps_each_client_on_its_route() {
     assert!(leaving.try_ask("get k").is_err() && Client::try_connect(&gone).is_err());
     proxy.stop();
     assert!(!folder.path().join("s").exists());
+}
+
+#[test]
+fn an_upgrade_that_would_break_a_listener_is_refused() {
+    let (servers, folder) = ([(); 2].map(|()| Memcached::start()), TempDir::new().unwrap());
+    let (port, socket) = (address(), format!("unix:{}/s", folder.path().display()));
+    let sound = file(&servers, &[("port", &port, "a"), ("socket", &socket, "b")]);
+    let mut proxy = Proxy::new(&sound.to_string(), &[]);
+    let binary = proxy.path("memrouter");
+    symlink(&proxy.command[0], &binary).unwrap();
+    (proxy.address, proxy.command) = (String::new(), vec![binary.display().to_string()]);
+    proxy.launch();
+    let busy = TcpListener::bind("127.0.0.1:0").unwrap();
+    let is_refused = |routes: &Value, cause: &str| {
+        proxy.write("routes.json", routes.to_string());
+        proxy.process().signal(Signal::USR2);
+        wait_until(cause, || proxy.log().lines().any(|line| line.contains("not upgrading") && line.contains(cause)));
+    };
+    for (field, value, cause) in [
+        ("listen", busy.local_addr().unwrap().to_string(), "in use"),
+        ("listen", port.replace("127.0.0.1", "localhost"), "the same as"),
+        ("listen", servers[0].address.replace("127.0.0.1", "localhost"), "one of the servers"),
+        ("socket_group", "no-such-group".into(), "no such group"),
+    ] {
+        let mut routes = sound.clone();
+        routes["listeners"]["socket"][field] = value.into();
+        is_refused(&routes, cause);
+    }
+    // A release that knows no listeners.
+    proxy.write("memrouter", "#!/bin/sh\necho 'memrouter can take over, form 1'\necho older >&2\n");
+    fs::set_permissions(&binary, fs::Permissions::from_mode(0o755)).unwrap();
+    is_refused(&sound, "older");
+    Client::connect(&socket).set("k", "v");
+    assert_eq!(values(&servers, "k"), ["-", "v"]);
+}
+
+#[test]
+fn the_default_journal_follows_a_port_from_the_flags_into_the_file() {
+    let (state, port, dead) = (TempDir::new().unwrap(), free_port(), address());
+    let start = |routes: Value, flags: &[&str]| {
+        let mut command = Command::new(BINARY);
+        command.env("XDG_STATE_HOME", state.path()).args(["--admin-addr", "off", "--config-str", &routes.to_string()]);
+        let proxy = Process::spawn(command.args(flags).stderr(Stdio::null()));
+        wait_until("it listens", || Client::try_connect(&format!("127.0.0.1:{port}")).is_ok());
+        assert_eq!(Client::connect(&format!("127.0.0.1:{port}")).ask("delete k"), "NOT_FOUND");
+        proxy
+    };
+    let pools = json!({"p": {"servers": [dead]}});
+    drop(start(json!({"pools": pools, "route": "PoolRoute|p"}), &["-p", &port.to_string()]));
+    let listen = [address(), format!("127.0.0.1:{port}")];
+    drop(start(json!({"pools": pools, "listeners": {"l": {"listen": listen, "route": "PoolRoute|p"}}}), &[]));
+    assert_eq!(fs::read_dir(state.path().join("memrouter")).unwrap().count(), 1);
 }
 
 #[test]

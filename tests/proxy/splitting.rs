@@ -42,6 +42,7 @@ fn a_large_value_lives_in_l2_behind_an_empty_marker() {
         client.ask(&format!("cas k 0 0 1 {cas}|v|get k|delete m|get m")),
         "STORED|VALUE k 0 1|v|END|DELETED|END"
     );
+    assert_eq!(client.ask(&format!("set s 0 50 10|{LARGE}|md s I|mg s v")), format!("STORED|HD|VA 10 X W|{LARGE}"));
     assert!(client.ask("set k 32 0 1|v").starts_with("CLIENT_ERROR"));
 }
 

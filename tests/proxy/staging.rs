@@ -42,6 +42,17 @@ fn a_hit_is_copied_with_its_lifetime_unless_the_key_is_there() {
 }
 
 #[test]
+fn the_staging_child_neither_invents_a_counter_nor_keeps_what_the_warm_one_lacks() {
+    let rig = rig();
+    rig.servers[0].client().ask("set n 0 0 3|100|set leased 0 0 1|w");
+    rig.servers[1].client().set("evicted", "old");
+    assert_eq!(rig.client().ask("ma n N0 v|mg leased v N30|replace evicted 0 0 1|v"), "VA 3|101|VA 1|w|NOT_STORED");
+    eventually(&rig, "leased", ["w", "w"]);
+    eventually(&rig, "evicted", ["-", "-"]);
+    assert_eq!(rig.values("n"), ["101", "-"]);
+}
+
+#[test]
 fn a_delete_waits_for_both_and_no_copy_outlives_it() {
     let rig = rig();
     let mut client = rig.client();

@@ -1,5 +1,6 @@
 //! Runtime variables, which change shadows and weights while the proxy runs.
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::support::{Memcached, Proxy, Rig, keys, wait_until};
@@ -35,7 +36,7 @@ fn shadow_traffic_goes_up_and_down_whatever_has_become_of_the_route_file() {
     set(&rig.proxy, json!({"key_fraction_range_new": [0, 1]}), CHANGED);
     assert_eq!(on_second(&rig, "all"), 400);
     set(&rig.proxy, "{", "cannot use the runtime variables");
-    rig.proxy.reloading(|| rig.proxy.process().signal(rustix::process::Signal::HUP));
+    rig.proxy.reloading(|| rig.proxy.process().signal(Signal::HUP));
     assert_eq!(on_second(&rig, "still"), 400);
 
     rig.proxy.write("routes.json", "{");
@@ -61,6 +62,10 @@ fn live_weights_place_keys_as_the_same_weights_in_a_file_do() {
     rig.proxy.launch();
     assert_eq!(rig.client().holding(&keys("set", 200), "v"), 200);
     set(&rig.proxy, json!({"hash_route_weights": {"web": [1, 7]}}), "the old ones stay in force");
+    assert_eq!(rig.client().holding(&keys("set", 200), "v"), 200);
+    set(&rig.proxy, "{", "the runtime variables: line 1");
+    rig.proxy.process().signal(Signal::USR2);
+    wait_until("it has been upgraded", || rig.proxy.log().matches("listening").count() == 3);
     assert_eq!(rig.client().holding(&keys("set", 200), "v"), 200);
     assert!(rig.servers.iter().map(Memcached::client).all(|mut server| server.holding(&keys("set", 200), "v") > 0));
 }

@@ -12,7 +12,7 @@ use super::jsonm::escape;
 use super::report::suggestion;
 use pool::Pool;
 pub use yaml::Remark;
-use yaml::{Map, Setting};
+use yaml::{Map, Setting, diagnosed};
 
 #[derive(Debug)]
 pub struct Imported {
@@ -26,24 +26,27 @@ pub struct Imported {
 /// For a file that is not JSON.
 pub fn is_twemproxys(name: &str, text: &str) -> bool {
     let has_listen = || text.lines().any(|line| line.trim_start().starts_with("listen:"));
-    !text.trim_start().starts_with(['{', '/']) && (name.ends_with(".yml") || name.ends_with(".yaml") || has_listen())
+    !["{", "//", "/*"].iter().any(|json| text.trim_start().starts_with(json))
+        && (name.ends_with(".yml") || name.ends_with(".yaml") || has_listen())
 }
 
 /// Every pool that is for memcached, each behind a listener of its own.
 pub fn with_listeners(yaml: &str) -> Result<Imported, Remark> {
     let mut notes = Vec::new();
-    let pools = read(yaml::pools(yaml)?, &mut notes)?;
+    let pools =
+        yaml::pools(yaml).and_then(|pools| read(pools, &mut notes)).map_err(|mistake| diagnosed(mistake, yaml))?;
     Ok(several(pools, notes))
 }
 
 /// One pool gets a `route`, so that flags say where it listens.
 pub fn import_twemproxy(yaml: &str, wanted: Option<&str>) -> Result<Imported, String> {
-    let (mut pools, mut notes) = (yaml::pools(yaml).map_err(|mistake| mistake.to_string())?, Vec::new());
+    let told = |mistake| diagnosed(mistake, yaml).to_string();
+    let (mut pools, mut notes) = (yaml::pools(yaml).map_err(told)?, Vec::new());
     if let Some(name) = wanted {
         let hint = suggestion(name, pools.keys().map(String::as_str));
         pools = [pools.swap_remove_entry(name).ok_or(format!("no pool named {name:?}{hint}"))?].into();
     }
-    let pools = read(pools, &mut notes).map_err(|mistake| mistake.to_string())?;
+    let pools = read(pools, &mut notes).map_err(told)?;
     let [pool] = &pools[..] else { return Ok(several(pools, notes)) };
     let mut route_file = pool.routing.clone();
     route_file["pools"] = json!({escape(&pool.name): pool.servers});

@@ -181,7 +181,7 @@ impl Settings {
 /// `host:port:weight [name]` or `/path:weight [name]`.
 fn member(written: &OnLine<String>) -> Result<Member, Remark> {
     let text = &written.value;
-    let (server, name) = text.rsplit_once(' ').unwrap_or((text, ""));
+    let (server, name) = text.rsplit_once(' ').map_or((&**text, None), |(server, name)| (server, Some(name)));
     let bad = || match text.contains(" - ") {
         true => written.remark("the server on the next line is indented further than this one"),
         false => written.remark(format!("bad server {text:?}; expected host:port:weight, then a name if any")),
@@ -191,9 +191,9 @@ fn member(written: &OnLine<String>) -> Result<Member, Remark> {
     let weight = weight.parse().ok().filter(|&w| w > 0).ok_or_else(bad)?;
     // The name comes from the address as it was written, not from its canonical form.
     let name = match (name, &address) {
-        ("", Address::Tcp { .. }) => place.strip_suffix(":11211").unwrap_or(place).into(),
-        ("", Address::Unix(_)) => address.ketama_name(),
-        _ => name.into(),
+        (None, Address::Tcp { .. }) => place.strip_suffix(":11211").unwrap_or(place).into(),
+        (None, _) => address.ketama_name(),
+        (Some(name), _) => name.into(),
     };
     Ok(Member { address, weight, name, line: written.line })
 }

@@ -114,3 +114,14 @@ fn an_import_that_could_move_keys_fails() {
         assert!(why.contains("move") || why.contains("unknown hash"), "{why}");
     }
 }
+
+#[test]
+fn what_twemproxy_takes_is_taken_however_odd_it_looks() {
+    for (old, new) in
+        [("web:", "缓存（一）:"), ("hash: ", "hash:\t"), ("hash: md5", "hash_tag: ${"), ("11222:1", "11222:1 ${n}")]
+    {
+        assert!(with_listeners(&SOUND.replace(old, new)).is_ok(), "{new}");
+    }
+    let (file, _) = imported(&SOUND.replace("127.0.0.1:11222:1", "'127.0.0.1:11222:1 '"));
+    assert_eq!(file["route"]["hash"]["tags"], json!(["", "127.0.0.1:11221"]));
+}

@@ -36,11 +36,8 @@ pub enum Setting {
 }
 
 pub fn pools(text: &str) -> Result<Map<Map<Setting>>, Remark> {
-    for (line, number) in text.lines().zip(1..) {
-        if let Some(text) = hidden_mistake(line) {
-            return Err(Remark { line: number, text });
-        }
-    }
+    // twemproxy takes a tab after a colon, and this parser does not.
+    let text = &text.split_inclusive('\n').map(|line| line.replacen(":\t", ": ", 1)).collect::<String>();
     let mut reader = Reader { parser: Parser::new_from_str(text), text, line: 1 };
     let pools = match reader.next()? {
         Event::MappingStart(..) => reader.map(Reader::pool)?,
@@ -53,7 +50,13 @@ pub fn pools(text: &str) -> Result<Map<Map<Setting>>, Remark> {
     }
 }
 
-/// What YAML would take for part of a name, and so blame on something else.
+/// The true cause of a mistake, if that is something on or near its line which YAML took for part of a name.
+pub fn diagnosed(mistake: Remark, text: &str) -> Remark {
+    let near = text.lines().zip(1_usize..).filter(|(_, line)| line.abs_diff(mistake.line) <= 2);
+    let causes = near.filter_map(|(written, line)| Some(Remark { line, text: hidden_mistake(written)? }));
+    causes.min_by_key(|cause| cause.line.abs_diff(mistake.line)).unwrap_or(mistake)
+}
+
 fn hidden_mistake(line: &str) -> Option<String> {
     let line = line.split_once('#').map_or(line, |(before, _)| before);
     if line.trim_start_matches(' ').starts_with('\t') && !line.trim().is_empty() {

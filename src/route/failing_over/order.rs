@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use crate::config::ErrorKind;
 use crate::config::node::{FailoverPolicy, KeyOrder};
 use crate::hash::Selector;
-use crate::protocol::{Cause, Reply, Request};
+use crate::protocol::{Cause, Op, Reply, Request};
 use crate::route::handle::Handle;
 
 /// Places among the children, first to last.
@@ -56,7 +56,11 @@ impl Order {
             }
             Order::Hashed(tries) => tries.iter().map(|each| all.swap_remove(each.pick(key))).collect(),
             Order::ByKey(order) => {
-                let owner = order.passes_over_owner.then(|| hashed_to(&children[0], request)).flatten();
+                // A delete may start elsewhere than a read does, and has to pass over the same child.
+                let owner = order
+                    .passes_over_owner
+                    .then(|| hashed_to(&children[0], &Rc::new(request.sibling(Op::Get))))
+                    .flatten();
                 // Any child may have to take the place of those in a domain that is out.
                 let most = if order.failure_domains.is_empty() { order.max_tries } else { children.len() };
                 let later = order.ranking.later_children(key, owner.map(|slot| slot + 1), most - 1);

@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use crate::backend::ReplyTo;
 use crate::config::{NodeId, node};
-use crate::protocol::translate::{is_hidden, reply_with, revealing};
+use crate::protocol::translate::{reply_with, revealing};
 use crate::protocol::{Cause, Class, Failure, Item, Key, Op, Reply, Request, Ttl, unix_now};
 use crate::route::blueprint::Blueprint;
 use crate::route::builder::Builder;
@@ -96,6 +96,8 @@ impl SizeSplit {
                 true => self.l2.ask(request.sibling(Op::Get).with_key(key_in_l2(&request, &number))).await,
                 false => Reply::MISS,
             };
+            // The children may share a server.
+            let found = if marker_in(&found).is_some() { Reply::MISS } else { found };
             if let Some(item) = found.item() {
                 return reply_with(&request, &reply, Item::new(item.value(), item.client_flags(), marker.cas()));
             }
@@ -140,17 +142,16 @@ fn marker(request: &Request, number: Bytes) -> Request {
 }
 
 fn marker_in(reply: &Reply) -> Option<Item> {
-    let is_stale = matches!(reply, Reply::Meta(meta) if is_hidden(meta));
-    reply.item().filter(|item| item.client_flags() & MARKER_FLAG != 0 && !is_stale)
+    reply.item().filter(|item| item.client_flags() & MARKER_FLAG != 0)
 }
 
-/// A reply from L1 that leads nowhere else. A stale marker is no value to show.
+/// A reply from L1 that is no marker. A lease can come with a stale one, which is no value to show.
 fn as_asked(request: &Request, reply: Reply) -> Reply {
-    let shown = |item: Item| if item.client_flags() & MARKER_FLAG == 0 { item } else { Item::new("", 0, item.cas()) };
-    match (reply.item(), reply) {
-        (_, Reply::Lease { item, granted }) => Reply::Lease { item: shown(item), granted },
-        (Some(item), reply) => reply_with(request, &reply, shown(item)),
-        (None, reply) => reply,
+    match reply {
+        Reply::Lease { item, granted } if item.client_flags() & MARKER_FLAG != 0 => {
+            Reply::Lease { item: Item::new("", 0, item.cas()), granted }
+        }
+        reply => reply.item().map(|item| reply_with(request, &reply, item)).unwrap_or(reply),
     }
 }
 

@@ -15,9 +15,9 @@ use crate::route::builder::Builder;
 use crate::route::context::Context;
 use crate::route::handle::{Copies, Handle, Hop, Route, When};
 use crate::route::parts::copy::{Found, Place};
+use crate::route::parts::effect;
 use crate::route::parts::purge::{purge, unrecorded};
 use crate::route::parts::vote::decide;
-use crate::route::parts::{effect, outdated};
 
 struct Staging {
     warm: Handle,
@@ -47,7 +47,10 @@ impl Blueprint for node::Staging {
 
 impl Staging {
     fn after_warm(self: Rc<Self>, request: Rc<Request>, reply: Reply, to: ReplyTo) {
-        let changes = effect::changes(&request) || request.op == Op::LeaseSet;
+        let only_reads = request.only_looks() || effect::takes_lease(&request) && !request.meta.has(b'T');
+        let changes = !only_reads && !matches!(request.op, Op::Metaget | Op::Me);
+        // The warm child lacks the key, or may have made the change without saying so.
+        let is_in_doubt = reply.is_error() || effect::found_nothing(&reply) && !effect::is_add(&request);
         match request.op.class() {
             Class::Delete if !request.is_conditional() => {
                 return to.after(async move { self.delete(request, reply).await });
@@ -55,9 +58,9 @@ impl Staging {
             _ if reply.is_success() && !changes => self.copy_if_absent(request),
             _ if reply.is_success() => match as_staged(&request) {
                 Some(change) => return self.feed(change, reply, to),
-                None => return self.remove(request, reply, to),
+                None => return to.after(async move { purge([&self.staging], &request).await.err().unwrap_or(reply) }),
             },
-            _ if outdated::has_outdated(&request, &reply) => return self.remove(request, reply, to),
+            _ if changes && is_in_doubt => crate::net::spawn(self.remove(&request)),
             _ => {}
         }
         to.send(reply);
@@ -69,18 +72,20 @@ impl Staging {
         refusal.or(decide(AllMode::Sync, &request, &votes, 2)).unwrap_or(Reply::MISS)
     }
 
-    fn remove(self: Rc<Self>, request: Rc<Request>, reply: Reply, to: ReplyTo) {
-        to.after(async move { purge([&self.staging], &request).await.err().unwrap_or(reply) });
+    fn remove(&self, change: &Request) -> impl Future<Output = ()> + use<> {
+        // Only the server's queue has a limit on values.
+        let (staging, change) =
+            (self.staging.clone(), Rc::new(Request { value: Default::default(), ..change.clone() }));
+        async move { drop(purge([&staging], &change).await) }
     }
 
     /// The client waits only if its next command on the key could get there first.
     fn feed(self: Rc<Self>, change: Rc<Request>, reply: Reply, to: ReplyTo) {
         let (waits, staged) = (self.staging.may_be_overtaken(&change), self.staging.ask(change.clone()));
-        // Only the server's queue has a limit on values.
-        let change = Rc::new(Request { value: Default::default(), ..Request::clone(&change) });
+        let remove = self.remove(&change);
         let mend = async move {
-            if !staged.await.is_success() && !change.op.is_read() {
-                purge([&self.staging], &change).await.ok();
+            if !staged.await.is_success() {
+                remove.await;
             }
         };
         if waits {
@@ -114,7 +119,8 @@ impl Staging {
 /// What does to the staging child what this has done to the warm one. A CAS would mean nothing there.
 fn as_staged(request: &Rc<Request>) -> Option<Rc<Request>> {
     if request.op.class() != Class::Store || request.extends_value() {
-        return (!request.is_conditional()).then(|| Rc::new(Request { diverted: true, ..Request::clone(request) }));
+        return (!request.is_conditional())
+            .then(|| Rc::new(Request { diverted: true, ..Request::clone(&effect::without_creating(request)) }));
     }
     let (client_flags, ttl) = request.stored_as();
     let set = request.storing(Op::Set, &Item::new(request.value.clone(), client_flags, 0), ttl);

@@ -93,6 +93,8 @@ fn weighted_ch3(builder: &mut Builder, fields: &Fields, children: &[NodeId]) -> 
 fn weighted_by_variable(builder: &mut Builder, fields: &Fields, children: &[NodeId]) -> Option<Function> {
     let variable = fields.required("weights_rv", |item| Some((item.clone(), item.string()?)));
     let (item, name) = variable?;
+    let gap = "a key that moves with the weights finds its old value if it moves back";
+    builder.report.add_gap(item.place(), &item.trail, gap);
     let weights = match builder.settings.variables.get("hash_route_weights").and_then(|all| all.get(&*name)) {
         Some(weights) => ch3_weights(builder, &item.holding(weights), children.len())?,
         None => {

@@ -55,7 +55,7 @@ fn entry(builder: &mut Builder, fields: &Fields) -> Option<(Range<usize>, Shadow
             (0..usize::MAX, ShadowKeys::Exact(Arc::new(keys.collect())))
         }
         None => {
-            if !fields.has("index_range") || hashes.is_none() {
+            if !fields.has("index_range") || hashes.is_none() && !fields.has("key_fraction_range_rv") {
                 let needs = r#"both "index_range" and "key_fraction_range""#;
                 (fields.item).warn(format!("a shadow copies nothing without {needs}"));
             }
@@ -78,7 +78,7 @@ fn key_range(fields: &Fields, variables: &Variables) -> Option<RangeInclusive<u3
         match (share.map(|share| variable.holding(share)), variables.get(&*name), own) {
             (Some(share), ..) | (None, None, Some(share)) => Some((0.0, share.fraction()?)),
             (None, Some(range), _) => ordered_pair(&variable.holding(range), Item::fraction),
-            (None, None, None) => fixed.or(Some((0.0, 0.0))),
+            (None, None, None) => None,
         }
     });
     let scale = |fraction: f64| (fraction * f64::from(u32::MAX)) as u32;
