@@ -37,7 +37,7 @@ use json::{Json, Place};
 pub(crate) use kinds::with_kinds;
 pub use plan::*;
 pub use problem::{Problem, Problems};
-use report::{Report, Severity, Trail};
+use report::{MAX_PROBLEMS, Report, Severity, Trail};
 pub use settings::{Settings, Variables};
 pub use source::{Source, SourceFile, Sources};
 use twemproxy::Remark;
@@ -96,7 +96,7 @@ fn from_twemproxy(yaml: &str, report: &Report) -> Option<Json> {
         report.add(severity, Place { file: 0, offset: offset as u32 }, &Trail::default(), remark.text);
     };
     let imported = twemproxy::with_listeners(yaml).map_err(|mistake| tell(Severity::Error, mistake)).ok()?;
-    imported.notes.into_iter().for_each(|note| tell(Severity::Warning, note));
+    imported.notes.into_iter().take(MAX_PROBLEMS).for_each(|note| tell(Severity::Warning, note));
     Some(Json::from_serde(Place::default(), &imported.route_file))
 }
 

@@ -12,7 +12,7 @@ use super::files::{Files, ReadError};
 use super::json::Place;
 
 /// Of errors, and of warnings.
-const MAX_PROBLEMS: usize = 1000;
+pub const MAX_PROBLEMS: usize = 1000;
 const MAX_MESSAGE: usize = 500;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -41,6 +41,9 @@ pub fn movement(old: Arc<Plan>, new: Arc<Plan>, settings: route::Settings) -> io
     lines.extend(renumbered.iter().map(|pool| {
         format!("pool {pool:?} places keys by position, so its later servers' keys move too; with \"hash\": \"Ring\" only a removed server's would")
     }));
+    if steps.is_empty() {
+        lines.push("they move at once, so they miss, and can find an old value if they move back; within a pool, \"resize\" prevents both".into());
+    }
     Ok([lines, steps].concat())
 }
 

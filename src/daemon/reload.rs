@@ -11,7 +11,7 @@ use super::discovery::Members;
 use super::proxy::Proxy;
 use super::worker::Workers;
 use super::{Options, load, movement};
-use crate::config::{FileVersion, InForce, Plan, Problems, Variables};
+use crate::config::{FileVersion, InForce, Plan, Problem, Problems, Variables};
 use crate::fleet::SharedJournal;
 use crate::frontend::Listener;
 
@@ -144,20 +144,7 @@ impl<'a> Reloader<'a> {
                     }
                 };
             }
-            Change::Variables(variables) => {
-                let before = options.variables.replace(variables);
-                return match load::build(options, Some(old.sources.clone()), &self.loaded.members).await {
-                    Ok(plan) => {
-                        let news = plan.warnings.iter().filter(|warning| !old.warnings.contains(warning));
-                        news.for_each(|warning| tracing::warn!("{warning}"));
-                        self.switch(plan, "the runtime variables changed").await
-                    }
-                    Err(problems) => {
-                        options.variables.replace(before);
-                        tracing::error!("the runtime variables changed, and the old ones stay in force: {problems}")
-                    }
-                };
-            }
+            Change::Variables(variables) => return self.take_up(variables).await,
             Change::Files | Change::Asked => {}
         }
         self.seen = self.now();
@@ -181,6 +168,24 @@ impl<'a> Reloader<'a> {
                 }
             }
         }
+    }
+
+    async fn take_up(&mut self, variables: Variables) {
+        let (options, old) = (&self.proxy.options, self.loaded.written.clone());
+        let reason = format!("the runtime variables changed to {:.200}", serde_json::json!(variables).to_string());
+        let before = options.variables.replace(variables);
+        let is_new = |warning: &&Problem| !old.warnings.contains(warning);
+        let problems = match load::build(options, Some(old.sources.clone()), &self.loaded.members).await {
+            // A shadow with a bad range is left out, with a warning.
+            Ok(plan) if plan.shadows() < old.shadows() => plan.warnings.iter().filter(is_new).cloned().collect(),
+            Ok(plan) => {
+                plan.warnings.iter().filter(is_new).for_each(|warning| tracing::warn!("{warning}"));
+                return self.switch(plan, &reason).await;
+            }
+            Err(problems) => problems.errors,
+        };
+        options.variables.replace(before);
+        problems.iter().for_each(|problem| tracing::error!("the old runtime variables stay in force: {problem}"));
     }
 
     async fn switch(&mut self, plan: Plan, reason: &str) {

@@ -24,7 +24,7 @@ fn on_second(rig: &Rig, prefix: &str) -> usize {
     rig.held_by(1, &keys).len()
 }
 
-const CHANGED: &str = "the runtime variables changed: ";
+const CHANGED: &str = "the runtime variables changed to ";
 
 #[test]
 fn shadow_traffic_goes_up_and_down_whatever_has_become_of_the_route_file() {
@@ -32,10 +32,12 @@ fn shadow_traffic_goes_up_and_down_whatever_has_become_of_the_route_file() {
         json!({"target": "PoolRoute|b", "index_range": [0, 1], "key_fraction_range_rv": "key_fraction_range_new"});
     let rig = rig(json!({"type": "PoolRoute", "pool": "a", "shadows": [shadow]}), &[]);
     assert!(rig.proxy.log().contains("cannot use the runtime variables"));
+    assert!(rig.proxy.log().contains(r#""key_fraction_range_new" is not set"#));
     assert_eq!(on_second(&rig, "unset"), 0);
     set(&rig.proxy, json!({"key_fraction_range_new": [0, 1]}), CHANGED);
     assert_eq!(on_second(&rig, "all"), 400);
     set(&rig.proxy, "{", "cannot use the runtime variables");
+    set(&rig.proxy, json!({"key_fraction_range_new": [0, 25]}), "is [0,25], which is no range");
     rig.proxy.reloading(|| rig.proxy.process().signal(Signal::HUP));
     assert_eq!(on_second(&rig, "still"), 400);
 
@@ -61,7 +63,7 @@ fn live_weights_place_keys_as_the_same_weights_in_a_file_do() {
     finds_keys_of(&rig, [1.0, 0.1], "set");
     rig.proxy.launch();
     assert_eq!(rig.client().holding(&keys("set", 200), "v"), 200);
-    set(&rig.proxy, json!({"hash_route_weights": {"web": [1, 7]}}), "the old ones stay in force");
+    set(&rig.proxy, json!({"hash_route_weights": {"web": [1, 7]}}), "the old runtime variables stay in force");
     assert_eq!(rig.client().holding(&keys("set", 200), "v"), 200);
     set(&rig.proxy, "{", "the runtime variables: line 1");
     rig.proxy.process().signal(Signal::USR2);

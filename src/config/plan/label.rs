@@ -1,5 +1,6 @@
 //! How routes are named where a person reads them.
 
+use super::node::ShadowKeys;
 use super::{Node, NodeId, Plan};
 use crate::protocol::Op;
 
@@ -21,6 +22,15 @@ impl Plan {
                 failover.cap.map_or(name.into(), |cap| format!("{name} (fallback items last {cap} s)"))
             }
             Node::LocalCache(cache) => format!("{name} (values last {} ms)", cache.ttl.as_millis()),
+            Node::Shadow(shadow) => {
+                let keys = shadow.shadows.iter().map(|target| match &target.keys {
+                    ShadowKeys::Range(range) => {
+                        format!("{:.1}% of keys", f64::from(range.end() - range.start()) * 100.0 / f64::from(u32::MAX))
+                    }
+                    ShadowKeys::Exact(keys) => format!("{} listed keys", keys.len()),
+                });
+                format!("{name} (copies {})", keys.collect::<Vec<_>>().join(", and "))
+            }
             Node::Error(error) => format!("{name} ({})", error.message),
             _ => name.into(),
         }

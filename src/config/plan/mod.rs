@@ -71,6 +71,11 @@ impl Plan {
         listeners.of_flags.map(|route| (0, "", route)).into_iter().chain(named).collect()
     }
 
+    /// One for each server that each shadow covers.
+    pub fn shadows(&self) -> usize {
+        self.nodes.iter().map(|node| if let Node::Shadow(shadow) = node { shadow.shadows.len() } else { 0 }).sum()
+    }
+
     /// Whether it has a route for the listeners that flags ask for.
     pub fn serves_flags(&self) -> bool {
         self.entrances().first().is_some_and(|(number, ..)| *number == 0)

@@ -164,7 +164,7 @@ impl Settings {
                     return Err(setting.remark(format!("keys could move without the unknown setting {key:?}{hint}")));
                 }
                 _ if matches!(&setting.value, Setting::Text(text) if text.eq_ignore_ascii_case("false")) => continue,
-                "auto_eject_hosts" => "keys are never rehashed onto the other servers; a GutterRoute takes them",
+                "auto_eject_hosts" => "a failed server's keys miss, unless you add a GutterRoute for them",
                 "server_failure_limit" => "see --timeouts-until-tko",
                 "server_retry_timeout" => "a server that is down is probed until it answers",
                 "server_connections" => "each worker keeps one connection to each server",
@@ -172,7 +172,7 @@ impl Settings {
                 "preconnect" => "connections open when they are first used",
                 _ => "a route file has no such setting",
             };
-            notes.push(setting.remark(format!("{key}: {why}")));
+            notes.push(setting.remark(format!("{key} is ignored: {why}")));
         }
         Ok(())
     }

@@ -49,7 +49,7 @@ fn what_is_left_behind_is_named() {
     assert_eq!(file["route"]["hash"], json!({"hash_func": "Modula", "key_hash": "jenkins"}));
     assert_eq!(file["socket_mode"], "0666");
     let subjects = imported.notes.iter().map(|note| note.text.split(": ").nth(1).unwrap());
-    assert_eq!(subjects.collect::<Vec<_>>(), ["timeout", "auto_eject_hosts", "backlog"]);
+    assert_eq!(subjects.collect::<Vec<_>>(), ["timeout", "auto_eject_hosts is ignored", "backlog is ignored"]);
 }
 
 #[test]

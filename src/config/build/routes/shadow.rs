@@ -75,11 +75,25 @@ fn key_range(fields: &Fields, variables: &Variables) -> Option<RangeInclusive<u3
         let short = name.strip_prefix("key_fraction_range_").unwrap_or(&name);
         let own = own_table.iter().find(|entry| &*entry.name == short).map(|entry| entry.value.clone());
         let share = variables.get("key_fractions").and_then(|table| table.get(short));
-        match (share.map(|share| variable.holding(share)), variables.get(&*name), own) {
-            (Some(share), ..) | (None, None, Some(share)) => Some((0.0, share.fraction()?)),
-            (None, Some(range), _) => ordered_pair(&variable.holding(range), Item::fraction),
-            (None, None, None) => None,
+        let (range, written) = match (share, variables.get(&*name), own) {
+            (Some(share), ..) => (share.as_f64().map(|share| (0.0, share)), share),
+            (None, Some(range), _) => (serde_json::from_value(range.clone()).ok(), range),
+            (None, None, Some(share)) => return Some((0.0, share.fraction()?)),
+            (None, None, None) => {
+                if fixed.is_none() {
+                    variable
+                        .warn(format!("the runtime variable {name:?} is not set, so this shadow copies nothing yet"));
+                }
+                return None;
+            }
+        };
+        let range = range.filter(|&(low, high)| 0.0 <= low && low <= high && high <= 1.0);
+        if range.is_none() {
+            variable.error(format!(
+                "the runtime variable {name:?} is {written}, which is no range from 0 to 1 such as [0, 0.1]"
+            ));
         }
+        range
     });
     let scale = |fraction: f64| (fraction * f64::from(u32::MAX)) as u32;
     named.or(fixed).map(|(low, high)| scale(low)..=scale(high))
