@@ -374,3 +374,20 @@ fn a_value_that_the_old_owner_is_owed_a_delete_of_is_not_copied_by_another_sidec
     assert_eq!(other.client().holding(&keys, &large("v")), 20);
     assert_eq!(cut_off.client().holding(&keys, &large("v")), 0);
 }
+
+/// It would have the key's item thrown away when a later resize moves it to the same server.
+#[test]
+fn the_marker_for_a_delete_that_is_owed_in_step_3_does_not_outlast_the_resize_for_long() {
+    let [a, b] = servers();
+    let wire = Relay::to(&a.address);
+    let routes = |server: &str| one_pool(json!({"servers": [server], "resize": {"skew": 5, "warm": 5}}));
+    let proxy = Proxy::start(&routes(&wire.address), &[]);
+    proxy.client().set("k", "1");
+    proxy.reload(&routes(&b.address));
+    proxy.wait_for_step(3);
+    wire.cut();
+    assert_eq!(proxy.client().ask("incr k 1"), "2");
+    let marker = format!("memrouter:shared:hold-off:1:owed:{:016x}", xxhash_rust::xxh3::xxh3_64(b"k"));
+    let reply = b.client().ask(&format!("mg {marker} t"));
+    assert!((1..=12).any(|seconds| reply == format!("HD t{seconds} Z")), "{reply}");
+}

@@ -6,6 +6,7 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{ErrorKind, ErrorSet, NodeId, PoolId, RoutingPrefix, ServerId, Step};
 use crate::config::kinds::kind::Kind;
@@ -234,6 +235,7 @@ pub struct Resize {
     pub old: Owners,
     pub new: Owners,
     pub step: Step,
+    pub skew: Duration,
 }
 
 #[derive(Clone, Debug)]

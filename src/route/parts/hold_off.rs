@@ -4,6 +4,7 @@
 //! looked at the key. So a copy that finds no marker is voided by the change.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use crate::backend::{Link, ReplyTo};
 use crate::protocol::{Code, Flags, Key, Op, Reply, Request};
@@ -31,9 +32,18 @@ pub fn put(link: &Rc<Link>, key: &Key, source: Source) {
         Source::Changing => (4 * link.timeout().as_secs() + 8).min(WHILE_OWED),
         Source::Owed => WHILE_OWED,
     };
-    let flags = Flags::default().with(b'N', seconds).with(b'T', seconds);
+    send(link, marker(key, source), Flags::default().with(b'N', seconds).with(b'T', seconds));
+}
+
+/// For a source that is owed the change, when all copying ends `within` this time. A marker that is there is not cut short.
+pub fn put_until_copying_ends(link: &Rc<Link>, key: &Key, within: Duration) {
+    // memcached's clock can take two seconds off a lifetime.
+    send(link, marker(key, Source::Owed), Flags::default().with(b'N', within.as_secs() + 2));
+}
+
+fn send(link: &Rc<Link>, marker: Key, flags: Flags) {
     if !link.lacks_meta() {
-        link.send(Rc::new(Request::meta(Op::Mg, marker(key, source), flags)), ReplyTo::Nobody);
+        link.send(Rc::new(Request::meta(Op::Mg, marker, flags)), ReplyTo::Nobody);
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::ready;
 
@@ -26,13 +27,14 @@ struct Resize {
     /// The old placement, and the new.
     placements: [(Vec<Owner>, Option<Arc<Selector>>); 2],
     step: Step,
+    skew: Duration,
     context: Rc<Context>,
 }
 
 impl Blueprint for node::Resize {
     fn build(&self, builder: &Builder) -> Rc<dyn Route> {
         let placements = [&self.old, &self.new].map(|owners| (Owner::all(owners, builder), owners.selector.clone()));
-        Rc::new(Resize { placements, step: self.step, context: builder.context.clone() })
+        Rc::new(Resize { placements, step: self.step, skew: self.skew, context: builder.context.clone() })
     }
 
     fn has_second_step(&self) -> bool {
@@ -91,7 +93,7 @@ impl Resize {
             // A delete is never turned away, so without the lock it goes on all the same.
             let _lock = if self.passes_items(owners) { Lock::take(&new.link, &request).await.ok() } else { None };
             let delete = outright(&request);
-            let replies = [delete_old(owners, delete.clone()).await, new.route.ask(delete).await];
+            let replies = [self.delete_old(owners, delete.clone()).await, new.route.ask(delete).await];
             return Ok(best_delete(replies.map(ready).into(), Reply::is_success).await);
         }
         if self.passes_items(owners) {
@@ -108,21 +110,24 @@ impl Resize {
             }
         }
         if self.step >= Step::Copying {
-            unrecorded([&delete_old(owners, Rc::new(request.sibling_delete())).await])?;
+            unrecorded([&self.delete_old(owners, Rc::new(request.sibling_delete())).await])?;
             return Ok(new.route.ask(request).await);
         }
         let reply = old.route.ask(request.clone()).await;
         purge([&new.route], &request).await.map(|()| reply)
     }
-}
 
-/// The first half of a change that reaches both.
-async fn delete_old([old, new]: [&Owner; 2], delete: Rc<Request>) -> Reply {
-    let reply = old.route.ask(delete.clone()).await;
-    if reply == Reply::Owed {
-        hold_off::put(&new.link, &delete.key, Source::Owed);
+    /// The first half of a change that reaches both.
+    async fn delete_old(&self, [old, new]: [&Owner; 2], delete: Rc<Request>) -> Reply {
+        let reply = old.route.ask(delete.clone()).await;
+        match self.step {
+            _ if reply != Reply::Owed => {}
+            // A marker that outlived the resize would keep the key's item from moving here in the next.
+            Step::NewOwner => hold_off::put_until_copying_ends(&new.link, &delete.key, 2 * self.skew),
+            _ => hold_off::put(&new.link, &delete.key, Source::Owed),
+        }
+        reply
     }
-    reply
 }
 
 impl Route for Resize {

@@ -41,7 +41,7 @@ pub fn hashed(
     };
     let new = owners(&in_force.placement)?;
     let node = match (in_force.leaving, new.selector.clone()) {
-        (Some((old, step)), _) => Node::Resize(Resize { name, old: owners(&old)?, new, step }),
+        (Some((old, step)), _) => Node::Resize(Resize { name, old: owners(&old)?, new, step, skew: pool.resize?.skew }),
         (None, Some(hasher)) => {
             let children = new.slots.iter().map(|slot| slot.0).collect();
             Node::Hash(Hash { children, hasher, pool: Some(pool.name.to_string()) })
