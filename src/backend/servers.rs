@@ -121,7 +121,7 @@ impl Servers {
     }
 
     /// Retires every other server. What they are owed stays in the journal for a while.
-    pub fn keep_only(&self, specs: &[config::Server]) {
+    fn keep_only(&self, specs: &[config::Server]) {
         let wanted: HashSet<&Address> = specs.iter().map(|spec| &spec.address).collect();
         for (_, server) in self.all.lock().extract_if(.., |address, _| !wanted.contains(address)) {
             self.by_fleet_name.lock().remove(&server.fleet_name);

@@ -23,9 +23,9 @@ pub struct Key {
 }
 
 impl Key {
-    /// memcached's limit, which it applies to the key as spelled on the wire.
     /// Starts the keys of the items that the proxy keeps on servers for itself.
     pub const RESERVED: &[u8] = b"memrouter:shared:";
+    /// memcached's limit, which it applies to the key as spelled on the wire.
     pub const MAX_LEN: usize = 250;
 
     pub fn new(bytes: &[u8]) -> Key {

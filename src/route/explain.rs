@@ -18,13 +18,12 @@ impl Router {
         for (listener, name, _) in plan.entrances() {
             let mut groups: IndexMap<String, Vec<&str>> = IndexMap::new();
             for op in Op::routed() {
-                let (mut path, mut tree) = (self.path(listener, op, key.clone()), String::new());
-                // The top of a path is not drawn, and this one has been asked for.
-                if matches!(plan[path.node], Node::Logging(_)) {
-                    path =
-                        Path { key: key.clone(), server: None, next: vec![path], node: plan.root, when: When::Always };
+                let (path, mut tree) = (self.path(listener, op, key.clone()), String::new());
+                // The top of a path is drawn only if a flag has asked for it.
+                match plan[path.node] {
+                    Node::Logging(_) => draw(&plan, &[path], key, "", &mut tree),
+                    _ => draw_children(&plan, &path, "", &mut tree),
                 }
-                draw_children(&plan, &path, "", &mut tree);
                 groups.entry(tree).or_default().push(op.name());
             }
             if listener > 0 {
@@ -41,8 +40,13 @@ fn draw_children(plan: &Plan, parent: &Path, indent: &str, out: &mut String) {
     if parent.next.is_empty() && !ends_here {
         writeln!(out, "{indent}└─ no route").ok();
     }
-    for (index, path) in parent.next.iter().enumerate() {
-        let (branch, deeper) = if index + 1 == parent.next.len() { ("└─", "   ") } else { ("├─", "│  ") };
+    draw(plan, &parent.next, &parent.key, indent, out);
+}
+
+/// `above` is the key as it comes to these paths.
+fn draw(plan: &Plan, paths: &[Path], above: &Key, indent: &str, out: &mut String) {
+    for (index, path) in paths.iter().enumerate() {
+        let (branch, deeper) = if index + 1 == paths.len() { ("└─", "   ") } else { ("├─", "│  ") };
         let when = match path.when {
             When::Always => "",
             When::Sometimes => "sometimes: ",
@@ -51,7 +55,7 @@ fn draw_children(plan: &Plan, parent: &Path, indent: &str, out: &mut String) {
             When::Outdated => "an old copy is deleted: ",
             When::Background => "in the background: ",
         };
-        let key = if path.key == parent.key { String::new() } else { format!(", as {:?}", path.key) };
+        let key = if path.key == *above { String::new() } else { format!(", as {:?}", path.key) };
         let state = if path.server.as_ref().is_some_and(|(_, up)| !up) { ", out" } else { "" };
         writeln!(out, "{indent}{branch} {when}{}{state}{key}", plan.label(path.node)).ok();
         draw_children(plan, path, &format!("{indent}{deeper}"), out);

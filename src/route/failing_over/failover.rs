@@ -135,10 +135,9 @@ impl Failover {
         let mut failed = 0;
         if self.fails_over(&request, &reply) {
             let diverted = self.divert(&request).await?;
-            let mut failures = Vec::new();
+            let mut errors = 0;
             while self.fails_over(&request, &reply) {
-                failures.push(reply.clone());
-                self.order.narrow(&mut tries, &failures, &self.children, &request);
+                self.order.narrow(&mut tries, (failed + 1, &reply), &mut errors, &self.children, &request);
                 let Some(&next) = tries.get(failed + 1) else {
                     self.context.counters.count(Event::FailoverFailed);
                     break;

@@ -83,8 +83,16 @@ impl Order {
         }
     }
 
-    /// Drops the tries that are ruled out by `failures`, which are the replies to the first of them.
-    pub fn narrow(&self, tries: &mut Tries, failures: &[Reply], children: &[Handle], request: &Rc<Request>) {
+    /// Drops the tries that are ruled out now that `done` of them have failed, the last with this reply.
+    /// `errors` counts those that the policy has a limit on.
+    pub fn narrow(
+        &self,
+        tries: &mut Tries,
+        (done, reply): (usize, &Reply),
+        errors: &mut usize,
+        children: &[Handle],
+        request: &Rc<Request>,
+    ) {
         let Order::ByKey(order) = self else { return };
         let domain = |child: usize| {
             let mut domain = None;
@@ -92,17 +100,13 @@ impl Order {
                 .reach(request, &mut |to| domain = domain.or(order.failure_domains.get(to.server.link.name())));
             domain
         };
-        let done = failures.len();
-        if let Some(out) =
-            failures.last().filter(|reply| is_known_to_be_out(reply)).and_then(|_| domain(tries[done - 1]))
-        {
+        if !is_known_to_be_out(reply) {
+            *errors += usize::from(!reply.cause().and_then(kind_of).is_some_and(|kind| order.uncounted.contains(kind)));
+        } else if let Some(out) = domain(tries[done - 1]) {
             let rest: Tries = tries.drain(done..).collect();
             tries.extend(rest.into_iter().filter(|&child| domain(child) != Some(out)));
         }
-        let is_excused =
-            |reply: &Reply| reply.cause().and_then(kind_of).is_some_and(|kind| order.uncounted.contains(kind));
-        let errors = failures.iter().filter(|reply| !is_known_to_be_out(reply) && !is_excused(reply)).count();
-        if errors >= order.max_errors || done >= order.max_tries {
+        if *errors >= order.max_errors || done >= order.max_tries {
             tries.truncate(done);
         }
     }
