@@ -58,19 +58,19 @@ fn twemproxys_own_file_finds_every_key_under_each_hash_and_distribution() {
     let keys_of = |pool: usize| -> Vec<String> {
         (0..160).map(|n| format!("{pool}:{n}{}{}", "k".repeat(n / 4), ["", "é", "éz", "z"][n % 4])).collect()
     };
-    let clients = || pools.iter().map(|(.., port)| format!("127.0.0.1:{port}")).enumerate();
+    let addresses = Vec::from_iter(pools.iter().map(|(.., port)| format!("127.0.0.1:{port}")));
 
-    let twemproxy = Twemproxy::with_file(&yaml, clients().next_back().unwrap().1);
-    for (pool, address) in clients() {
-        let (mut client, keys) = (Client::connect(&address), keys_of(pool));
+    let twemproxy = Twemproxy::with_file(&yaml, &addresses);
+    for (pool, address) in addresses.iter().enumerate() {
+        let (mut client, keys) = (Client::connect(address), keys_of(pool));
         client.send(keys.iter().map(|key| format!("set {key} 0 0 1\r\nv\r\n")).collect::<String>());
         assert!(keys.iter().all(|_| client.line() == "STORED"));
     }
     drop(twemproxy);
 
     let _proxy = Proxy::with_listeners(&yaml, &[]);
-    for (pool, address) in clients() {
-        assert_eq!(Client::connect(&address).holding(&keys_of(pool), "v"), 160, "{:?}", pools[pool]);
+    for (pool, address) in addresses.iter().enumerate() {
+        assert_eq!(Client::connect(address).holding(&keys_of(pool), "v"), 160, "{:?}", pools[pool]);
     }
     assert!(servers.iter().all(|server| server.stat("curr_items") > 100));
 }

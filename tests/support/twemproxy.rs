@@ -21,11 +21,11 @@ impl Twemproxy {
     pub fn start(settings: &str, servers: impl IntoIterator<Item = String>) -> Twemproxy {
         let address = format!("127.0.0.1:{}", free_port());
         let servers: String = servers.into_iter().map(|server| format!("    - {server}\n")).collect();
-        Twemproxy::with_file(&format!("web:\n  listen: {address}\n  {settings}\n  servers:\n{servers}"), address)
+        Twemproxy::with_file(&format!("web:\n  listen: {address}\n  {settings}\n  servers:\n{servers}"), &[address])
     }
 
-    /// `address` is that of the last pool.
-    pub fn with_file(text: &str, address: String) -> Twemproxy {
+    /// Returns when each of `addresses` listens. twemproxy opens its pools by name, and not in the file's order.
+    pub fn with_file(text: &str, addresses: &[String]) -> Twemproxy {
         let folder = TempDir::new().unwrap();
         let [yaml, log, pid] = ["nutcracker.yml", "log", "pid"].map(|name| folder.path().join(name));
         fs::write(&yaml, text).unwrap();
@@ -35,7 +35,7 @@ impl Twemproxy {
         // Debian's defaults for these are paths that only root can write.
         command.arg("-o").arg(log).arg("-p").arg(pid);
         let process = Process::spawn(command.stderr(Stdio::null()));
-        wait_until("twemproxy listens", || Client::try_connect(&address).is_ok());
-        Twemproxy { address, process, yaml, _folder: folder }
+        wait_until("twemproxy listens", || addresses.iter().all(|address| Client::try_connect(address).is_ok()));
+        Twemproxy { address: addresses[0].clone(), process, yaml, _folder: folder }
     }
 }
