@@ -33,6 +33,7 @@ mod routes;
 mod server_errors;
 mod server_settings;
 mod shared_journal;
+mod shared_replicas;
 mod splitting;
 mod staging;
 mod stats;

@@ -6,8 +6,9 @@
 
 use std::rc::Rc;
 
-use futures::future::{join_all, ready};
+use futures::future::join_all;
 
+use super::deleting::Deletion;
 use super::refill::{self, Refill};
 use super::replicas::{Replicas, can_copy, link_of};
 use crate::metrics::Event;
@@ -16,7 +17,6 @@ use crate::route::handle::Handle;
 use crate::route::parts::copy::{Found, Place, past_placeholders, read_past_placeholders};
 use crate::route::parts::effect::{self, found_nothing};
 use crate::route::parts::hold_off::Source;
-use crate::route::parts::purge::{best_delete, unrecorded};
 
 const DECIDER_LOST: Failure = Failure::fixed(Cause::Remote, "the replica that decided did not answer again");
 const NOT_REFILLED: Failure = Failure::fixed(Cause::Declined, "the replica that decides has yet to get the key");
@@ -43,38 +43,13 @@ struct Change<'a> {
 
 /// An `Err` is a reply too: that of a journal which could not take a debt.
 pub async fn send(replicas: &Rc<Replicas>, request: Rc<Request>) -> Result<Reply, Reply> {
-    let change = Change { replicas, request: &request, order: replicas.in_deciding_order(&request) };
     if request.op.class() == Class::Delete && !request.is_conditional() {
-        return Ok(change.delete(&change.order, &request).await);
+        return Ok(Deletion::new(replicas, &request).everywhere().await);
     }
-    change.make().await
+    Change { replicas, request: &request, order: replicas.in_deciding_order(&request) }.make().await
 }
 
 impl Change<'_> {
-    /// The decider is first, since a lock must not be free on the others while it is still held there.
-    async fn delete(&self, replicas: &[&Handle], delete: &Rc<Request>) -> Reply {
-        let ask = |replica: &Handle| {
-            refill::hold_off(self.replicas, replica, delete, Source::Changing);
-            replica.ask(delete.clone())
-        };
-        let mut replies = Vec::new();
-        while replies.len() < replicas.len() && replies.last().is_none_or(is_missed) {
-            replies.push(ask(replicas[replies.len()]).await);
-        }
-        replies.extend(join_all(replicas[replies.len()..].iter().map(|replica| ask(replica))).await);
-        self.hold_off_for_debts(replicas, &replies);
-        best_delete(replies.into_iter().map(ready).collect(), Reply::is_success).await
-    }
-
-    /// A replica that has missed a delete must not refill the others before the debt has reached it.
-    fn hold_off_for_debts(&self, asked: &[&Handle], replies: &[Reply]) {
-        let missed: Vec<_> =
-            asked.iter().zip(replies).filter(|(_, reply)| is_missed(reply)).map(|(it, _)| it.id).collect();
-        for replica in self.order.iter().filter(|replica| !missed.is_empty() && !missed.contains(&replica.id)) {
-            refill::hold_off(self.replicas, replica, self.request, Source::Owed);
-        }
-    }
-
     async fn make(&self) -> Result<Reply, Reply> {
         let request = self.request;
         // A set knows its outcome, so with a look at the others beforehand it need not be read back.
@@ -249,27 +224,19 @@ impl Change<'_> {
     }
 
     async fn remove_from(&self, outdated: &[&Handle], is_removed: bool) -> Result<(), Reply> {
-        let delete = Rc::new(self.request.sibling_delete());
-        let ask = |replica: &&Handle| {
-            if is_removed {
-                refill::hold_off(self.replicas, replica, &delete, Source::Changing);
-            } else {
-                self.replicas.context.counters.count(Event::MissedWrite);
-            }
-            replica.ask(delete.clone())
-        };
-        let replies = join_all(outdated.iter().map(ask)).await;
-        if is_removed {
-            self.hold_off_for_debts(outdated, &replies);
+        if outdated.is_empty() {
+            return Ok(());
         }
-        unrecorded(&replies)
+        let delete = Rc::new(self.request.sibling_delete());
+        let deletion = Deletion::new(self.replicas, &delete);
+        if is_removed {
+            return deletion.follow(outdated).await;
+        }
+        outdated.iter().for_each(|_| self.replicas.context.counters.count(Event::MissedWrite));
+        deletion.drop_old_copies(outdated).await
     }
 
     fn place<'p>(&'p self, child: &'p Handle) -> Place<'p> {
         Place { child, request: self.request }
     }
-}
-
-fn is_missed(delete: &Reply) -> bool {
-    *delete == Reply::Owed || delete.is_error()
 }

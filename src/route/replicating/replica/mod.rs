@@ -5,6 +5,7 @@
 
 mod changing;
 mod delays;
+mod deleting;
 mod reading;
 mod refill;
 mod replicas;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 
-use super::replicas::{Replicas, can_copy, servers_of};
+use super::replicas::{Replicas, can_copy, link_of, servers_of};
 use crate::metrics::Event;
 use crate::net;
 use crate::protocol::{Reply, Request, Ttl, unix_now};
@@ -54,8 +54,10 @@ pub async fn from_any(replicas: &Replicas, target: &Handle, request: &Rc<Request
     Refill::OnlyElsewhere
 }
 
+/// A copy would outlast a debt that this sidecar has yet to hear of, so a source that may have one is left for later.
 pub fn in_the_background(replicas: &Rc<Replicas>, target: &Handle, source: &Handle, request: &Rc<Request>) {
-    if replicas.refill && replicas.refilling.get() < MAX_IN_THE_BACKGROUND {
+    let may_be_owed = || link_of(source, request).is_some_and(|link| link.may_be_owed());
+    if replicas.refill && replicas.refilling.get() < MAX_IN_THE_BACKGROUND && !may_be_owed() {
         let (replicas, target, source, request) = (replicas.clone(), target.clone(), source.clone(), request.clone());
         replicas.refilling.update(|count| count + 1);
         net::spawn(async move {
