@@ -1,14 +1,15 @@
 //! Clients that read and change a small set of keys, and write down what they saw and when.
 
 use std::io;
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use crate::checker::{Event, Span};
-use crate::support::{Client, keys};
+use crate::support::{Client, keys, setting};
 
 /// Few enough that clients collide, and enough that a key often goes unchanged through a fault.
-const KEYS: usize = 400;
+static KEYS: LazyLock<usize> = LazyLock::new(|| setting("KEYS", 400) as usize);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Style {
@@ -18,6 +19,8 @@ pub enum Style {
     /// A miss is followed, a few commands later, by a fill under its lease.
     Leases,
     PacedLeases,
+    /// Each of its reads is of every key, so that it refills replicas at the worst moments.
+    PacedWideReads,
 }
 
 struct Recorder {
@@ -39,7 +42,7 @@ pub fn run(address: &str, style: Style, large: usize, number: u64, seed: u64, do
         };
         recorder.pending_fill = None;
         while !done.load(Ordering::Relaxed) && recorder.step(&mut client, style).is_some() {
-            if matches!(style, Style::Paced | Style::PacedLeases) {
+            if matches!(style, Style::Paced | Style::PacedLeases | Style::PacedWideReads) {
                 std::thread::sleep(Duration::from_millis(10));
             }
         }
@@ -52,7 +55,7 @@ pub fn read_everything(mut client: Client) -> Vec<Event> {
         let (reply, span) = timed(&mut client, &format!("get key{key}"));
         value_in(&reply.unwrap()).filter(|value| !value.is_empty()).map(|value| Event::Read { key, value, span })
     };
-    (0..KEYS).filter_map(read).collect()
+    (0..*KEYS).filter_map(read).collect()
 }
 
 /// `None` if the proxy was killed. A reply that never comes fails the test.
@@ -70,7 +73,7 @@ fn value_in(reply: &str) -> Option<String> {
 impl Recorder {
     /// `None` if the connection was lost.
     fn step(&mut self, client: &mut Client, style: Style) -> Option<()> {
-        let (key, value) = (self.random.usize(..KEYS), format!("{}.{}", self.number, self.history.len()));
+        let (key, value) = (self.random.usize(..*KEYS), format!("{}.{}", self.number, self.history.len()));
         let fill = self.pending_fill.take_if(|(pending, ..)| *pending == key || self.random.u8(..4) == 0);
         let padded = value.clone() + &" ".repeat(if self.random.u8(..6) == 0 { self.large } else { 0 });
         let (command, value) = match (fill, self.random.u8(..20)) {
@@ -83,7 +86,7 @@ impl Recorder {
             (_, 1) => (format!("md key{key}"), None),
             (_, 2) => (format!("ms key{key} {}|{padded}", padded.len()), Some(value)),
             (_, 3..6) => (format!("set key{key} 0 0 {}|{padded}", padded.len()), Some(value)),
-            _ if self.random.u8(..100) == 0 => return self.read_many(client),
+            _ if style == Style::PacedWideReads || self.random.u8(..100) == 0 => return self.read_many(client),
             _ => return self.read(client, key, style),
         };
         let (reply, span) = timed(client, &command);
@@ -97,7 +100,7 @@ impl Recorder {
 
     /// Wide enough for a server with few buffers to throw its replies away.
     fn read_many(&mut self, client: &mut Client) -> Option<()> {
-        let (reply, span) = timed(client, &format!("get {}", keys("key", KEYS).join(" ")));
+        let (reply, span) = timed(client, &format!("get {}", keys("key", *KEYS).join(" ")));
         for hit in reply?.split("VALUE key").skip(1) {
             let (key, value) = (hit.split(' ').next().unwrap(), hit.split('|').nth(1).unwrap().trim_end());
             self.history.push(Event::Read { key: key.parse().unwrap(), value: value.into(), span });

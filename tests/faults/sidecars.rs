@@ -34,11 +34,17 @@ fn holds(file: &str, with_keys: usize, bound: Duration) {
     let (entrances, seed, faults) =
         (Vec::from_iter(sidecars.iter().map(|it| it.address.clone())), setting("SEED", 1), setting("FAULTS", 60) / 3);
     let histories: Vec<Vec<Event>> = std::thread::scope(|scope| {
-        let style = |number| if number % 2 == 0 { Style::Paced } else { Style::PacedLeases };
+        let style = |number| match number {
+            _ if number % 16 == 15 => Style::PacedWideReads,
+            _ if number % 2 == 0 => Style::Paced,
+            _ => Style::PacedLeases,
+        };
         let start =
             |(number, address)| scope.spawn(move || clients::run(address, style(number), 2000, number, seed, done));
-        let clients: Vec<_> =
-            (0..).zip(entrances.iter().map(String::as_str).cycle().take(4 * SIDECARS)).map(start).collect();
+        let clients: Vec<_> = (0..)
+            .zip(entrances.iter().map(String::as_str).cycle().take(setting("CLIENTS", 12) as usize))
+            .map(start)
+            .collect();
         let injected = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
             let mut random = fastrand::Rng::with_seed(seed);
             for _ in 0..faults {
