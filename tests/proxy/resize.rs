@@ -391,3 +391,24 @@ fn the_marker_for_a_delete_that_is_owed_in_step_3_does_not_outlast_the_resize_fo
     let reply = b.client().ask(&format!("mg {marker} t"));
     assert!((1..=12).any(|seconds| reply == format!("HD t{seconds} Z")), "{reply}");
 }
+
+#[test]
+fn until_the_sweep_is_over_a_server_that_has_failed_is_still_polled_for_the_record() {
+    let [a, mut b] = servers();
+    let to_a = Relay::to(&a.address);
+    let routes = |servers: &[&String]| file(json!({"servers": servers, "resize": {"skew": 1, "warm": 1}}), "Ring");
+    let no_probes = ["--probe-timeout-initial=600000", "--probe-timeout-max=600000"];
+    let proxy = Proxy::start(&routes(&[&to_a.address]), &no_probes);
+    b.kill();
+    proxy.reload(&routes(&[&to_a.address, &b.address]));
+    proxy.wait_for_step(1);
+
+    to_a.cut();
+    proxy.client().ask("delete k");
+    proxy.wait_for(&to_a.address, "down");
+    to_a.restore();
+    // Each poll renews the record. Otherwise a server that is down has its turn only every 20 s.
+    let before = a.stat("cmd_touch");
+    wait_until("the record is polled", || a.stat("cmd_touch") > before + 12);
+    assert!(proxy.is(&to_a.address, "down"));
+}

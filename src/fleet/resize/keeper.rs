@@ -125,8 +125,20 @@ impl Keeper {
         servers.iter().map(|address| self.server_at(address)).collect()
     }
 
+    /// A server that has failed is passed over for longer than the notice of step 2. A sidecar that misses that notice
+    /// deletes the items that others have handed over, so until it has come the first servers are polled regardless.
     fn polled(&self) -> Vec<config::Server> {
-        self.servers().into_iter().filter(|server| self.store.is_worth_a_visit(&server.address)).take(POLLED).collect()
+        let awaits_notice =
+            self.record().and_then(|record| record.change).is_some_and(|(_, times)| times.swept.is_none());
+        let servers = self.servers();
+        let worthy = servers.iter().filter(|server| self.store.is_worth_a_visit(&server.address));
+        let mut polled: Vec<_> = servers.iter().take(if awaits_notice { POLLED } else { 0 }).cloned().collect();
+        for server in worthy.take(POLLED) {
+            if !polled.contains(server) {
+                polled.push(server.clone());
+            }
+        }
+        polled
     }
 
     fn server_at(&self, address: &Address) -> config::Server {
