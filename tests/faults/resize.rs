@@ -47,9 +47,13 @@ struct Outcome {
 
 impl Run {
     fn routes(&self, addresses: &[String], members: &[usize]) -> String {
-        // On a busy machine, sidecars with records of their own need time to sweep before the first takes step 2,
-        // and the clients need time to read every key before step 3.
-        let (skew, warm) = (if self.own_clocks { 10 } else { 3 }, if self.faults.is_empty() { 10 } else { 4 });
+        // Locks and counters are safe only if all hear of the sweep's end within half a skew. On a busy machine that
+        // takes seconds, sidecars with records of their own have to sweep first, and every key has to be read once.
+        let (skew, warm) = match self {
+            Run { leases_over_a_gutter: true, .. } => (3, 4),
+            Run { own_clocks: true, .. } => (10, 10),
+            _ => (8, 10),
+        };
         let resize = if self.resize { json!({"skew": skew, "warm": warm}) } else { json!(false) };
         let (servers, tags): (Vec<_>, Vec<_>) =
             members.iter().map(|&at| (&addresses[at], format!("server{at}"))).unzip();
@@ -70,6 +74,15 @@ impl Run {
         routes.to_string()
     }
 
+    /// On a busy machine the shortest takes every server out at once, and a sidecar then misses the end of the sweep.
+    fn timeout_ms(&self) -> u64 {
+        match self {
+            Run { outages: false, .. } => 60_000,
+            Run { leases_over_a_gutter: true, .. } => 250,
+            _ => 750,
+        }
+    }
+
     fn go(self) -> Outcome {
         let mut servers: Vec<_> = (0..=SHARED).map(|_| Memcached::start()).collect();
         let wires: Vec<Vec<_>> =
@@ -79,7 +92,7 @@ impl Run {
         };
         let addresses: Vec<Vec<_>> =
             (0..SIDECARS).map(|sidecar| (0..=SHARED).map(|at| address(sidecar, at)).collect()).collect();
-        let timeout = if self.outages { "--server-timeout=250" } else { "--server-timeout=60000" };
+        let timeout = &format!("--server-timeout={}", self.timeout_ms());
         let start =
             |addresses: &Vec<String>| Proxy::start(&self.routes(addresses, POOLS[0]), &["--num-proxies=2", timeout]);
         let mut sidecars: Vec<_> = addresses.iter().map(start).collect();
@@ -100,7 +113,9 @@ impl Run {
             }
             let changed = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
                 let mut random = fastrand::Rng::with_seed(seed);
-                for members in POOLS.iter().cycle().skip(1).take(setting("CHANGES", 2) as usize) {
+                // Old values are sure to show only at the third, when servers come back with theirs.
+                let changes = setting("CHANGES", if self.resize { 2 } else { 3 });
+                for members in POOLS.iter().cycle().skip(1).take(changes as usize) {
                     for (sidecar, addresses) in sidecars.iter().zip(&addresses) {
                         sidecar.write("routes.json", self.routes(addresses, members));
                         std::thread::sleep(Duration::from_millis(700));
@@ -151,7 +166,9 @@ impl Run {
         match fault {
             Fault::Freeze => {
                 server.freeze();
-                std::thread::sleep(Duration::from_millis(random.u64(10..if self.outages { 600 } else { 200 })));
+                std::thread::sleep(Duration::from_millis(
+                    random.u64(10..if self.outages { self.timeout_ms() * 12 / 5 } else { 200 }),
+                ));
                 server.thaw();
             }
             Fault::KillServer => server.start_again(),
