@@ -52,8 +52,9 @@ impl Endpoint {
         *self.state.lock().unwrap() = (text.into(), 0);
     }
 
-    /// Returns when a proxy has had the answer, and has acted on it.
+    /// Returns when a proxy has had the answer, and has acted on it. Once after each start, a look at the route
+    /// file asks too and drops the answer, or cuts a question short.
     pub fn wait_until_asked(&self) {
-        wait_until("the endpoint has been asked twice", || self.state.lock().unwrap().1 >= 2);
+        wait_until("the endpoint has been asked often enough", || self.state.lock().unwrap().1 >= 4);
     }
 }
