@@ -228,7 +228,7 @@ impl Change<'_> {
             return Ok(());
         }
         let delete = Rc::new(self.request.sibling_delete());
-        let deletion = Deletion::new(self.replicas, &delete);
+        let mut deletion = Deletion::new(self.replicas, &delete);
         if is_removed {
             return deletion.follow(outdated).await;
         }

@@ -38,14 +38,14 @@ impl<'a> Deletion<'a> {
             self.ask(&[decider]).await;
             others = rest;
         }
-        self.ask(others).await;
-        self.hold_off_for_debts();
-        self.ask_again().await;
-        best_delete(self.replies().cloned().map(ready).collect(), Reply::is_success).await
+        match self.follow(others).await {
+            Ok(()) => best_delete(self.replies().cloned().map(ready).collect(), Reply::is_success).await,
+            Err(unrecorded) => unrecorded,
+        }
     }
 
-    /// For a key that the decider has removed.
-    pub async fn follow(mut self, others: &[&'a Handle]) -> Result<(), Reply> {
+    /// What comes after the decider has removed the key.
+    pub async fn follow(&mut self, others: &[&'a Handle]) -> Result<(), Reply> {
         self.ask(others).await;
         self.hold_off_for_debts();
         self.ask_again().await;
